@@ -1,0 +1,166 @@
+"""From Arrow columns, typed or text, to numbers: the part that text, Excel and Parquet files share."""
+
+from abc import abstractmethod
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from .source import Chunk, Kind, Source, file_error, quote
+from .spelling import GROUPING, MINUS, MISSING, NUMBER, NUMBER_LIKE, OTHER_MARK, PADDING, is_number
+
+ENOUGH_CELLS = 20  # a column with fewer filled cells so far is not judged yet
+UNDECODABLE = "\N{REPLACEMENT CHARACTER}"
+
+
+class Piece(NamedTuple):
+    """Consecutive rows of a file, by column."""
+
+    columns: dict[str, pa.Array]
+    ids: pa.Array | None
+    locate: Callable[[int], str]
+
+
+def is_text(column: pa.Array) -> bool:
+    return pa.types.is_string(column.type)
+
+
+def is_numeric(column: pa.Array) -> bool:
+    checks = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_null)
+    return any(check(column.type) for check in checks)
+
+
+def trim(cells: pa.Array) -> pa.Array:
+    """Strip the padding of text cells, and turn every spelling of a gap into null."""
+    cells = pc.utf8_trim(cells, PADDING)
+    return pc.if_else(pc.is_in(cells, pa.array(list(MISSING))), None, cells)
+
+
+def count_matches(cells: pa.Array, pattern: str) -> int:
+    return pc.match_substring_regex(cells, pattern).true_count
+
+
+def tally(column: pa.Array) -> Counter[str]:
+    """Count the numbers and the words of a column, in all and without repeats."""
+    if is_numeric(column):
+        return Counter(numbers=pc.is_null(column, nan_is_null=True).false_count)
+    if not is_text(column):
+        return Counter(words=len(column) - column.null_count)
+    cells = trim(column).drop_null()
+    distinct = cells.unique()
+    numbers = distinct.filter(pc.match_substring_regex(distinct, NUMBER_LIKE))
+    n_numbers = pc.is_in(cells, numbers).true_count
+    return Counter(
+        numbers=n_numbers,
+        words=len(cells) - n_numbers,
+        distinct_numbers=len(numbers),
+        distinct_words=len(distinct) - len(numbers),
+    )
+
+
+def judge(counts: Counter[str]) -> Kind:
+    if not counts["numbers"]:
+        return Kind.TEXT if counts["words"] else Kind.EMPTY
+    # One word, however often it comes, does not make text of a column of measurements.
+    is_mostly_numbers = counts["numbers"] >= counts["words"]
+    is_varied = counts["distinct_numbers"] > counts["distinct_words"]
+    return Kind.NUMBER if is_mostly_numbers or is_varied else Kind.TEXT
+
+
+class ColumnarSource(Source):
+    """A file whose columns can hold anything."""
+
+    def __init__(self, path: Path, decimal: str | None) -> None:
+        super().__init__(path)
+        self.decimal = decimal  # None until a cell shows which mark the file uses
+        self.point_may_group = False  # whether 1.234 could well mean 1234 here
+
+    @abstractmethod
+    def pieces(self, names: Sequence[str], id_name: str | None) -> Iterator[Piece]:
+        """Read these columns, each either as text or in a type of its own."""
+
+    def survey(self, names: Sequence[str]) -> dict[str, Kind]:
+        counts: dict[str, Counter[str]] = {name: Counter() for name in names}
+        undecided = list(names)
+        for piece in self.pieces(names, None):
+            for name in undecided:
+                counts[name] += tally(piece.columns[name])
+            undecided = [n for n in undecided if counts[n]["numbers"] + counts[n]["words"] < ENOUGH_CELLS]
+            if not undecided:
+                break
+        return {name: judge(counts[name]) for name in names}
+
+    def chunks(self, names: Sequence[str], id_name: str | None) -> Iterator[Chunk]:
+        for columns, ids, locate in self.pieces(names, id_name):
+            columns = {name: trim(cells) if is_text(cells) else cells for name, cells in columns.items()}
+            self.decimal = self.decimal or self._find_decimal(list(filter(is_text, columns.values())))
+            values = np.stack([self._to_numbers(columns[name], name, locate) for name in names]).T
+            yield Chunk(values, None if ids is None else self._to_ids(ids, locate), locate)
+
+    def _find_decimal(self, columns: list[pa.Array]) -> str | None:
+        """Let the cells that are numbers under only one of the two marks vote."""
+        if not columns:
+            return None
+        cells = pa.concat_arrays(columns)
+        cells = cells.filter(pc.match_substring_regex(cells, "[.,]"))
+        lead = count_matches(cells, NUMBER["."]) - count_matches(cells, NUMBER[","])
+        if lead:
+            return "." if lead > 0 else ","
+        has_only_points = len(cells) > 0 and not count_matches(cells, ",")
+        if has_only_points and not self.point_may_group:
+            return "."
+        return None
+
+    def _to_numbers(self, column: pa.Array, name: str, locate: Callable[[int], str]) -> np.ndarray:
+        if is_text(column):
+            column = self._parse(column, name, locate)
+        elif pa.types.is_decimal(column.type):
+            column = column.cast(pa.string())  # the direct cast does not round to the nearest float
+        elif not (is_numeric(column) or pa.types.is_boolean(column.type)):
+            problem = f"holds {column.type}, not numbers; leave it out with --exclude or --columns"
+            raise file_error(self.path, problem, f"column {quote(name)}")
+        return column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+
+    def _parse(self, cells: pa.Array, name: str, locate: Callable[[int], str]) -> pa.Array:
+        decimal = self.decimal or "."
+        is_valid = pc.match_substring_regex(cells, NUMBER[decimal])
+        if self.decimal is None:
+            is_valid = pc.and_not(is_valid, pc.match_substring_regex(cells, "[.,]"))
+        if is_valid.false_count:
+            row = pc.index(is_valid, False).as_py()
+            raise file_error(self.path, self._explain(cells[row]), f"{locate(row)}, column {quote(name)}")
+        cells = pc.replace_substring(pc.replace_substring(cells, OTHER_MARK[decimal], ""), ",", ".")
+        try:
+            return cells.cast(pa.float64())
+        except pa.ArrowInvalid:
+            for pattern, plain in ((f"[{GROUPING}]", ""), (f"[{MINUS}]", "-"), ("[dD]", "e")):
+                cells = pc.replace_substring_regex(cells, pattern, plain)
+            return cells.cast(pa.float64())
+
+    def _explain(self, scalar: pa.Scalar) -> str:
+        cell = scalar.as_py()
+        if UNDECODABLE in cell:
+            return f"{quote(cell)} has bytes of another encoding; name the right one with --encoding"
+        if any(pc.match_substring_regex(scalar, pattern).as_py() for pattern in NUMBER.values()):
+            if self.decimal is None:
+                return (
+                    f"{quote(cell)} is ambiguous, as its mark may set off decimals or thousands; "
+                    "pass --decimal . or --decimal ,"
+                )
+            return (
+                f"{quote(cell)} does not fit the decimal mark {self.decimal!r} used for this file; "
+                "correct the cell, or set the mark with --decimal"
+            )
+        remedy = "remove the unit or the brackets" if is_number(cell) else "correct or empty the cell"
+        return f"{quote(cell)} is not a plain number; {remedy}, or leave the column out with --exclude"
+
+    def _to_ids(self, ids: pa.Array, locate: Callable[[int], str]) -> list[str]:
+        if not is_text(ids):
+            return ["" if cell is None else str(cell) for cell in ids.to_pylist()]
+        if (row := pc.index(pc.match_substring(ids, UNDECODABLE), True).as_py()) >= 0:
+            raise file_error(self.path, self._explain(ids[row]), locate(row))
+        return ids.fill_null("").to_pylist()

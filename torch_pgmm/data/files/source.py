@@ -1,0 +1,106 @@
+"""What every file format offers to a `Table`."""
+
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+
+class FileError(ValueError):
+    """A problem with a file, told in one line."""
+
+
+def file_error(path: Path, problem: str, place: str = "") -> FileError:
+    """Build the error "path, place: problem"."""
+    message = f"{path}, {place}: {problem}" if place else f"{path}: {problem}"
+    return FileError(" ".join(message.splitlines()))
+
+
+def quote(cell: str) -> str:
+    """Quote a cell for a message, cut short if it is long."""
+    return repr(cell if len(cell) <= 60 else cell[:57] + "...")
+
+
+def quote_all(names: Sequence[str], limit: int = 30) -> str:
+    """List names for a message."""
+    listed = ", ".join(map(quote, names[:limit]))
+    return listed if len(names) <= limit else f"{listed} and {len(names) - limit} more"
+
+
+@dataclass(frozen=True)
+class Options:
+    """What the user said about the format; None means "work it out"."""
+
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    header: bool | None = None
+    sheet: str | None = None
+
+
+class Kind(IntEnum):
+    """What a column holds. Where the files of a folder differ, the highest kind counts."""
+
+    EMPTY = 0
+    TEXT = 1
+    NUMBER = 2
+
+
+class Chunk(NamedTuple):
+    """As many rows as the format likes to read at once."""
+
+    values: np.ndarray
+    ids: list[str] | None
+    locate: Callable[[int], str]  # from a row of this chunk to "line 12"
+
+
+class Source(ABC):
+    """One file. It is open only while it is being read."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.names: list[str] = []
+        self.has_names = False
+        self.has_rows = False
+        self.index_names: list[str] = []  # columns that look like a data frame's row labels
+        self.notices: list[str] = []
+
+    @abstractmethod
+    def survey(self, names: Sequence[str]) -> dict[str, Kind]:
+        """Tell what each of these columns holds, reading no more than it takes."""
+
+    @abstractmethod
+    def chunks(self, names: Sequence[str], id_name: str | None) -> Iterator[Chunk]:
+        """Read the columns `names` as numbers and `id_name` as text."""
+
+    def is_single_precision(self, names: Sequence[str]) -> bool:
+        """Whether the file stores all these columns as float32 or float16."""
+        return False
+
+    def name_columns(self, written: Sequence[str]) -> None:
+        """Set `names` from the names in the file, filling in blanks and numbering repeats."""
+        written = [name.strip() for name in written]
+        taken = set(written)
+        seen: Counter[str] = Counter()
+        renamed = []
+        for position, name in enumerate(written):
+            unique = name
+            if not name or seen[name]:
+                stem = unique = name or f"x{position}"
+                suffix = 0
+                while unique in taken:
+                    suffix += 1
+                    unique = f"{stem}.{suffix}"
+                taken.add(unique)
+                if name:
+                    renamed.append(unique)
+            seen[name] += 1
+            self.names.append(unique)
+        self.has_names = any(written)
+        if renamed:
+            self.notices.append(f"repeated column names were numbered: {quote_all(renamed)}")

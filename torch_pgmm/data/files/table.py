@@ -1,0 +1,182 @@
+"""A table on disk, read in blocks of a fixed number of rows."""
+
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from .discovery import list_files, open_source
+from .features import check_features, find_features, require_names
+from .source import Chunk, Options, Source, file_error, quote
+
+
+class Block(NamedTuple):
+    """Consecutive rows of a table.
+
+    Attributes:
+        values: The features, (n, d), C-contiguous and writable, with NaN for an empty cell. They are
+            float32 if the file stores them all as float32 or float16, and float64 otherwise.
+        weights: The weight column, (n,), in float64.
+        ids: The cells of the ID column, as written.
+    """
+
+    values: np.ndarray
+    weights: np.ndarray | None
+    ids: list[str] | None
+
+
+class Table:
+    """A text, Parquet, .npy or .xlsx file, or a folder of them, that can be read any number of times.
+
+    Any problem with a file is a `ValueError` of one line. One in a cell is raised when it is reached.
+
+    Args:
+        path: The file or the folder.
+        columns: The features, in this order. By default, every numeric column.
+        exclude: Columns to leave out.
+        weight_column: The column that holds each row's weight.
+        id_column: A column to carry along as text.
+        encoding: The encoding of a text file. This and the next three are detected by default.
+        delimiter: One character, "tab" or "space".
+        decimal: "." or ",".
+        header: Whether the table starts with a row of names.
+        sheet: The sheet of a workbook. By default, the first one with numbers.
+
+    Attributes:
+        columns: The names of the features; x0, x1, ... if the file has none.
+        has_names: Whether the names come from the file.
+        notices: One-line remarks on what was guessed, skipped or left out.
+        n_missing: The number of empty feature cells in the last complete read.
+    """
+
+    def __init__(
+        self,
+        path: str | os.PathLike,
+        *,
+        columns: Sequence[str] | None = None,
+        exclude: Sequence[str] = (),
+        weight_column: str | None = None,
+        id_column: str | None = None,
+        encoding: str | None = None,
+        delimiter: str | None = None,
+        decimal: str | None = None,
+        header: bool | None = None,
+        sheet: str | None = None,
+    ) -> None:
+        self.path = Path(path)
+        self.n_missing = 0
+        self._weight_names = [] if weight_column is None else [weight_column]
+        self._id_column = id_column
+        if decimal not in (None, ".", ","):
+            raise file_error(self.path, f"{decimal!r} is not a decimal mark; give --decimal . or --decimal ,")
+        columns = [columns] if isinstance(columns, str) else columns
+        exclude = [exclude] if isinstance(exclude, str) else exclude
+
+        with self._reporting_os_errors():
+            files, self.notices = list_files(self.path)
+            self._open(files, Options(encoding, delimiter, decimal, header, sheet))
+            self._choose_columns(columns, exclude)
+        self.has_names = self._sources[0].has_names
+        is_single = all(source.is_single_precision(self.columns) for source in self._sources)
+        self._dtype = np.float32 if is_single else np.float64
+
+    def blocks(self, n_rows: int = 65536) -> Iterator[Block]:
+        """Yield all rows in order, in blocks of exactly `n_rows` rows but for the last."""
+        if n_rows < 1:
+            raise ValueError(f"n_rows must be at least 1, not {n_rows}")
+        waiting: list[Chunk] = []
+        n_waiting = 0
+        for chunk in self._chunks():
+            start = 0
+            while start < len(chunk.values):
+                rows = slice(start, start + n_rows - n_waiting)
+                waiting.append(Chunk(chunk.values[rows], chunk.ids and chunk.ids[rows], chunk.locate))
+                n_waiting += len(waiting[-1].values)
+                start = rows.stop
+                if n_waiting == n_rows:
+                    yield self._join(waiting, n_waiting)
+                    waiting, n_waiting = [], 0
+        if waiting:
+            yield self._join(waiting, n_waiting)
+
+    @contextmanager
+    def _reporting_os_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except FileNotFoundError:
+            raise
+        except OSError as error:
+            problem = f"cannot be read ({error.strerror}); check its permissions and close it elsewhere"
+            raise file_error(Path(error.filename or self.path), problem) from error
+
+    def _open(self, files: list[Path], options: Options) -> None:
+        self._sources = [source for file in files if (source := open_source(file, options)).has_rows]
+        if not self._sources:
+            raise file_error(self.path, "has no data rows; check that it is the right, complete file")
+        # The parts of a folder tend to give the same remark, which is worth one line.
+        concerned: dict[str, list[Path]] = {}
+        for source in self._sources:
+            for notice in source.notices:
+                concerned.setdefault(notice, []).append(source.path)
+        for notice, (first, *others) in concerned.items():
+            self.notices.append(
+                f"{first} and {len(others)} more: {notice}" if others else f"{first}: {notice}"
+            )
+
+    def _choose_columns(self, columns: Sequence[str] | None, exclude: Sequence[str]) -> None:
+        id_names = [] if self._id_column is None else [self._id_column]
+        for source in self._sources:
+            require_names(source, self._weight_names, "--weight-column")
+            require_names(source, id_names, "--id-column")
+        unknown = [name for name in exclude if not any(name in source.names for source in self._sources)]
+        require_names(self._sources[0], unknown, "--exclude")
+        if columns is None:
+            reserved = {*exclude, *self._weight_names, *id_names}
+            self.columns, notices = find_features(self.path, self._sources, reserved)
+            self.notices += notices
+        else:
+            self.columns = check_features(self.path, self._sources, columns, exclude)
+
+    def _chunks(self) -> Iterator[Chunk]:
+        """Yield checked chunks, with the weights, if any, as the last column."""
+        n_missing = 0
+        with self._reporting_os_errors():
+            for source in self._sources:
+                for chunk in source.chunks(self.columns + self._weight_names, self._id_column):
+                    if self._weight_names:
+                        self._check_weights(source, chunk)
+                    if not np.isfinite(chunk.values).all():
+                        self._check_finite(source, chunk)
+                        n_missing += int(np.isnan(chunk.values).sum())
+                    yield chunk
+        self.n_missing = n_missing
+
+    def _check_weights(self, source: Source, chunk: Chunk) -> None:
+        weights = chunk.values[:, -1]
+        for row in np.flatnonzero(~np.isfinite(weights) | (weights < 0))[:1]:
+            weight = "missing" if np.isnan(weights[row]) else weights[row]
+            place = f"{chunk.locate(int(row))}, column {quote(self._weight_names[0])}"
+            raise file_error(
+                source.path, f"the weight is {weight}; make it a finite number, 0 or more", place
+            )
+
+    def _check_finite(self, source: Source, chunk: Chunk) -> None:
+        for row, column in np.argwhere(np.isinf(chunk.values))[:1]:
+            place = f"{chunk.locate(int(row))}, column {quote(self.columns[column])}"
+            problem = (
+                "the value is infinite; correct or empty the cell, or leave the column out with --exclude"
+            )
+            raise file_error(source.path, problem, place)
+
+    def _join(self, parts: list[Chunk], n_rows: int) -> Block:
+        width = len(self.columns)
+        values = np.empty((n_rows, width), self._dtype)
+        np.concatenate([part.values[:, :width] for part in parts], out=values)
+        weights = None
+        if self._weight_names:
+            weights = np.concatenate([part.values[:, -1] for part in parts], dtype=np.float64)
+        ids = None if self._id_column is None else [cell for part in parts for cell in part.ids or ()]
+        return Block(values, weights, ids)

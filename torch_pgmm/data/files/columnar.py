@@ -11,10 +11,19 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from .source import Chunk, Kind, Source, file_error, quote
-from .spelling import GROUPING, MINUS, MISSING, NUMBER, NUMBER_LIKE, OTHER_MARK, PADDING, is_number
+from .spelling import (
+    GROUPING,
+    MINUS,
+    MISSING,
+    NUMBER,
+    NUMBER_LIKE,
+    OTHER_MARK,
+    PADDING,
+    UNDECODABLE,
+    is_number,
+)
 
 ENOUGH_CELLS = 20  # a column with fewer filled cells so far is not judged yet
-UNDECODABLE = "\N{REPLACEMENT CHARACTER}"
 
 
 class Piece(NamedTuple):
@@ -77,6 +86,7 @@ class ColumnarSource(Source):
     def __init__(self, path: Path, decimal: str | None) -> None:
         super().__init__(path)
         self.decimal = decimal  # None until a cell shows which mark the file uses
+        self.sample_cells: list[str] = []  # from all columns, for when the chosen ones leave the mark open
         self.point_may_group = False  # whether 1.234 could well mean 1234 here
 
     @abstractmethod
@@ -107,13 +117,12 @@ class ColumnarSource(Source):
             return None
         cells = pa.concat_arrays(columns)
         cells = cells.filter(pc.match_substring_regex(cells, "[.,]"))
-        lead = count_matches(cells, NUMBER["."]) - count_matches(cells, NUMBER[","])
-        if lead:
-            return "." if lead > 0 else ","
-        has_only_points = len(cells) > 0 and not count_matches(cells, ",")
-        if has_only_points and not self.point_may_group:
-            return "."
-        return None
+        if not len(cells):
+            return None
+        for voters in (cells, trim(pa.array(self.sample_cells, pa.string()))):
+            if lead := count_matches(voters, NUMBER["."]) - count_matches(voters, NUMBER[","]):
+                return "." if lead > 0 else ","
+        return None if self.point_may_group or count_matches(cells, ",") else "."
 
     def _to_numbers(self, column: pa.Array, name: str, locate: Callable[[int], str]) -> np.ndarray:
         if is_text(column):

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, BinaryIO, TextIO
 
 from .source import file_error
+from .spelling import UNDECODABLE
 
 SAMPLE_BYTES = 1 << 20
 OPENERS: dict[bytes, Callable[..., Any]] = {
@@ -73,8 +74,8 @@ def find_encoding(path: Path, requested: str | None) -> tuple[str, bool]:
     even_zeros, odd_zeros = sample[0::2].count(0), sample[1::2].count(0)
     if abs(even_zeros - odd_zeros) > len(sample) / 8:
         return ("utf-16-be" if even_zeros > odd_zeros else "utf-16-le"), False
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(sample)
-    except UnicodeDecodeError:
-        return FALLBACK_ENCODING, True
-    return "utf-8", False
+    # A code page hardly ever forms UTF-8 sequences, so a few bad bytes among good ones are just damage.
+    text = codecs.getincrementaldecoder("utf-8")(errors="replace").decode(sample)
+    n_bad = text.count(UNDECODABLE)
+    n_good = len(text) - len(text.encode("ascii", errors="ignore")) - n_bad
+    return (FALLBACK_ENCODING, True) if n_bad > n_good else ("utf-8", False)

@@ -47,7 +47,7 @@ def find_features(path: Path, sources: Sequence[Source], reserved: set[str]) -> 
             kinds |= {name: max(kind, kinds[name]) for name, kind in source.survey(undecided).items()}
 
     left_out = {
-        "an unnamed index": [name for name in first.index_names if name not in reserved],
+        "an unnamed index or row label": [name for name in first.index_names if name not in reserved],
         "text, dates or other non-numbers": [name for name in names if kinds[name] == Kind.TEXT],
         "empty": [name for name in names if kinds[name] == Kind.EMPTY],
     }

@@ -8,6 +8,7 @@ from .source import Source, file_error, quote
 from .spelling import is_integer, is_number, is_word
 
 SAMPLE_ROWS = 200
+TOTAL_LABELS = ("total", "totals", "grand total", "sum", "summe", "gesamt", "totaal", "totale")
 COMMENT_MARKS = ("#", "//", "%")
 
 
@@ -58,7 +59,7 @@ def find_layout(path: Path, rows: list[Row], header: bool | None, unit: str = "l
     n_above = next((i for i, row in enumerate(rows) if _is_data(row, width, measured)), len(rows))
     names_row = None
     if header is not False:
-        names_row = _find_header(path, rows[:n_above], width, measured, unit)
+        names_row = _find_header(path, rows, n_above, width, measured, unit)
     if names_row is None:
         start = next((i for i, row in enumerate(rows[:n_above]) if _may_be_data(row, width, header)), n_above)
         rest = rows[start:]
@@ -86,6 +87,15 @@ def find_layout(path: Path, rows: list[Row], header: bool | None, unit: str = "l
     is_unnamed = any(names) and names[0] in ("", "Unnamed: 0")
     has_index = is_unnamed and all(is_integer(cell) or is_word(cell) for cell in labels)
     return Layout(names, skipped_lines, max(width, len(names)), has_index, notices)
+
+
+def refuse_totals(path: Path, last_rows: list[Row], unit: str = "line") -> None:
+    """Stop at a spreadsheet's closing row of sums, which would pass for one far outlier."""
+    labels = [row.cells[0].strip(" :").lower() for row in last_rows]
+    if len(labels) > 1 and labels[-1] in TOTAL_LABELS and labels[-1] not in labels[:-1]:
+        label = quote(last_rows[-1].cells[0])
+        problem = f"{label} looks like a row of sums; delete it, or relabel it if it is data"
+        raise file_error(path, problem, f"{unit} {last_rows[-1].line}")
 
 
 def _measured_columns(rows: list[Row], width: int) -> list[int]:
@@ -117,10 +127,17 @@ def _may_be_data(row: Row, width: int, header: bool | None) -> bool:
     return not any(map(is_word, row.cells)) or (len(row.cells) == width and not is_padded_title)
 
 
-def _find_header(path: Path, above: list[Row], width: int, measured: list[int], unit: str) -> Row | None:
+def _find_header(
+    path: Path, rows: list[Row], n_above: int, width: int, measured: list[int], unit: str
+) -> Row | None:
+    """The fullest row of names among the `n_above` rows above the first clean row of data."""
+    above = rows[:n_above]
+    labels = [row.cells[0] for row in rows[n_above:]]
+
     def holds_names(row: Row) -> bool:
         cells = _pick(row, width, measured)
         is_title = width > 2 and not "".join(row.cells[1:]).strip()
+        is_title |= width == 2 and len(row.cells) == 1 and not _are_row_labels(labels)
         return any(map(is_word, cells)) and not any(map(is_number, cells)) and not is_title
 
     def fullness(row: Row) -> tuple[bool, int]:
@@ -129,11 +146,16 @@ def _find_header(path: Path, above: list[Row], width: int, measured: list[int], 
 
     candidates = [row for row in above if holds_names(row) and not row.is_comment]
     comments = [row for row in above[-1:] if row.is_comment]
-    commented = next((row for row in map(_uncomment, comments) if len(row.cells) == width), None)
+    readings = [*map(_uncomment, comments)]
+    if _are_row_labels(labels):
+        readings += [row for row in comments if row.cells[0] == "#"]  # the name of the row numbers
+    commented = next((row for row in readings if len(row.cells) == width), None)
     if commented and holds_names(commented) and all(len(row.cells) < width for row in candidates):
         return comments[0]  # as numpy.savetxt writes it
     if not candidates:
         return None
+    if not any(is_number(cell) for row in rows for cell in row.cells):
+        return max(candidates, key=fullness)  # all is text, so only the position tells
     best = max(reversed(candidates), key=fullness)
     for row in candidates:
         is_sentence = width == 1 and len(row.cells[0].split()) > 2
@@ -146,6 +168,10 @@ def _find_header(path: Path, above: list[Row], width: int, measured: list[int], 
     # A row of names with numbers among them, right above the data, beats a title of one cell.
     is_title = width > 1 and sum(bool(cell.strip()) for cell in best.cells) == 1
     return None if is_title and is_word(best.cells[0]) and best is not above[-1] else best
+
+
+def _are_row_labels(cells: list[str]) -> bool:
+    return all(map(is_word, cells)) or (all(map(is_integer, cells)) and len(set(cells)) == len(cells))
 
 
 def _uncomment(row: Row) -> Row:
@@ -187,11 +213,9 @@ def _fit_names(header: Row, body: list[list[str]]) -> list[str]:
     def is_filled(position: int) -> bool:
         return any(position < len(cells) and cells[position].strip() for cells in body)
 
-    if body and len(names) == len(body[0]) - 1 and is_filled(len(names)):
-        labels = [cells[0] for cells in body]
-        are_row_numbers = all(map(is_integer, labels)) and len(set(labels)) == len(labels)
-        if are_row_numbers or all(map(is_word, labels)):
-            names.insert(0, "")  # R and UCI give the row labels no name
+    is_one_short = body and len(names) == len(body[0]) - 1 and is_filled(len(names))
+    if is_one_short and _are_row_labels([cells[0] for cells in body]):
+        names.insert(0, "")  # R and UCI give the row labels no name
     while len(names) > 1 and not names[-1] and not is_filled(len(names) - 1):
         names.pop()
     return names

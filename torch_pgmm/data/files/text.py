@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
 
-from .columnar import UNDECODABLE, ColumnarSource, Piece
+from .columnar import ColumnarSource, Piece
 from .decoding import find_encoding, open_text
 from .dialect import (
     SPACES,
@@ -21,11 +21,12 @@ from .dialect import (
     split_rows,
     squeeze_spaces,
 )
-from .layout import Row, find_layout
+from .layout import TOTAL_LABELS, Row, find_layout, refuse_totals
 from .source import Options, file_error
-from .spelling import MISSING
+from .spelling import MISSING, UNDECODABLE
 
 SPAN_CHARACTERS = 1 << 20
+SAMPLE_LINES = 2000
 END_OF_FILE = "\x1a"  # old Windows programs end a file with Ctrl-Z
 
 
@@ -39,11 +40,12 @@ class TextSource(ColumnarSource):
             self.notices.append(f"is not UTF-8 and was read as {self._encoding}; if wrong, use --encoding")
         with open_text(path, self._encoding) as file:
             head = (file.read(SPAN_CHARACTERS) + file.readline(SPAN_CHARACTERS * 16)).rstrip(END_OF_FILE)
-        if "\0" in head:
+        if head.count("\0") > 1 + len(head) / 1000:  # a few can sit in the cells of a database dump
             problem = "is not text, Parquet, .npy or .xlsx; export it as one of these, or set --encoding"
             raise file_error(path, problem)
 
         head = head.lstrip("\N{ZERO WIDTH NO-BREAK SPACE}")
+        head = "\n".join(head.split("\n", SAMPLE_LINES)[:SAMPLE_LINES])
         if declared := read_sep_line(head):
             head = head[head.index("\n") :]
         requested = options.delimiter or declared
@@ -57,11 +59,17 @@ class TextSource(ColumnarSource):
             return
         self._layout = find_layout(path, rows, options.header)
         self._layout.apply_to(self)
+        self.sample_cells = [c for row in rows if row.line > self._layout.skipped_lines for c in row.cells][
+            :2000
+        ]
         if UNDECODABLE in "".join(self.names) and not is_guess:
             raise file_error(path, f"the header is not valid {self._encoding}; set --encoding")
+        if len(self.names) == 1 and "\n\n" in head.split("\n", self._layout.skipped_lines)[-1].strip():
+            self.notices.append("skipped blank lines; in a single column, write NA for a missing value")
         self.has_rows = next(self.pieces(self.names[:1], None), None) is not None
 
     def pieces(self, names: Sequence[str], id_name: str | None) -> Iterator[Piece]:
+        first_line, text = 1, ""
         for first_line, n_lines, text in self._spans():
             columns = self._read_numbers(text, n_lines, names, id_name)
             if columns is None:
@@ -71,6 +79,8 @@ class TextSource(ColumnarSource):
                 yield Piece(
                     {name: columns[name] for name in names}, ids, partial(self._locate, text, first_line)
                 )
+        if text.rstrip(",;\t\n ").rpartition("\n")[2].lstrip('" ').lower().startswith(TOTAL_LABELS):
+            refuse_totals(self.path, list(self._rows(text, first_line)))
 
     def _spans(self) -> Iterator[tuple[int, int, str]]:
         """Yield the data in spans that end outside quotes, with their first line and number of lines."""
@@ -104,7 +114,7 @@ class TextSource(ColumnarSource):
         self, text: str, n_lines: int, names: Sequence[str], id_name: str | None
     ) -> dict[str, pa.Array] | None:
         """The fast way, for plain numbers."""
-        if self.decimal is None and "." in text:
+        if self.decimal is None and "." in text and self._has_points(text, n_lines, names):
             return None  # the cells have yet to show what a point means
         types = dict.fromkeys(names, pa.float64()) | ({} if id_name is None else {id_name: pa.string()})
         columns = self._parse_span(text, n_lines, types)
@@ -115,6 +125,10 @@ class TextSource(ColumnarSource):
             if not gaps or reduce(pc.and_, gaps).true_count:
                 return None  # only the text can tell a row of NA from a row of delimiters
         return columns
+
+    def _has_points(self, text: str, n_lines: int, names: Sequence[str]) -> bool:
+        columns = self._parse_span(text, n_lines, dict.fromkeys(names, pa.string()))
+        return columns is None or any(pc.match_substring(c, ".").true_count for c in columns.values())
 
     def _read_cells(self, text: str, n_lines: int) -> dict[str, pa.Array] | None:
         """The middle way, for rows of equal length with any text in them."""

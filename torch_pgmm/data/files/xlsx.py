@@ -14,7 +14,7 @@ import openpyxl
 import pyarrow as pa
 
 from .columnar import ColumnarSource, Piece
-from .layout import SAMPLE_ROWS, Row, find_layout
+from .layout import SAMPLE_ROWS, Row, find_layout, refuse_totals
 from .source import FileError, Options, file_error, quote, quote_all
 
 PIECE_ROWS = 1024
@@ -120,6 +120,7 @@ class XlsxSource(ColumnarSource):
     def pieces(self, names: Sequence[str], id_name: str | None) -> Iterator[Piece]:
         width = len(self.names)
         rows = (row for row in self._rows() if row[0] > self._layout.skipped_lines)
+        labels: list[Row] = []
         while batch := list(islice(rows, PIECE_ROWS)):
             for number, values in batch:
                 if len(values) > self._margin + width or any(map(as_text, values[: self._margin])):
@@ -130,3 +131,5 @@ class XlsxSource(ColumnarSource):
             columns = {name: pa.array(map(as_number_text, cells[name]), pa.string()) for name in names}
             ids = None if id_name is None else pa.array(map(as_text, cells[id_name]), pa.string())
             yield Piece(columns, ids, partial(locate_in_sheet, [number for number, _ in batch]))
+            labels = labels[-1:] + [Row(n, n, [as_text(values[self._margin])]) for n, values in batch]
+        refuse_totals(self.path, labels, unit="row")

@@ -1,0 +1,75 @@
+"""A mixture held in the buffers of an nn.Module."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from torch_pgmm.covariance import STRUCTURES
+from torch_pgmm.mixture import Mixture
+from torch_pgmm.storage import FORMAT_VERSION, check_version
+
+_PARAMETERS = ("_weights", "_means", "_factor")
+
+
+class MixtureBuffers(nn.Module):
+    """Buffers that change their number of components, and never fall below float32.
+
+    They are replaced and never written in place, so an update cannot spoil a pending backward pass.
+    """
+
+    _weights: Tensor
+    _means: Tensor
+    _factor: Tensor
+    _layout: Tensor  # format version, structure, whether fitted
+
+    def __init__(self, mixture: Mixture) -> None:
+        super().__init__()
+        for name in (*_PARAMETERS, "_layout"):
+            self.register_buffer(name, None)
+        self._structure = type(mixture.covariance)
+        self._store(mixture.to(mixture.means.dtype), fitted=False)
+
+    def _mixture(self) -> Mixture:
+        """The components as stored, with any dead ones."""
+        return Mixture(self._weights, self._means, self._structure(self._factor))
+
+    def _store(self, mixture: Mixture, *, fitted: bool = True) -> None:
+        like = mixture.means if self._means is None else self._means
+        with torch.inference_mode(False):  # autograd refuses buffers that were made in inference mode
+            parts = (mixture.weights, mixture.means, mixture.covariance.factor)
+            for name, part in zip(_PARAMETERS, parts, strict=True):
+                self._buffers[name] = part.to(like, copy=True).contiguous()
+            if self._layout is None or fitted != self._fitted:
+                structure = list(STRUCTURES).index(self._structure.name)
+                self._layout = torch.tensor([FORMAT_VERSION, structure, fitted], device=like.device)
+                self._fitted: bool = fitted
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        def keep_precision(tensor: Tensor) -> Tensor:
+            result = fn(tensor)
+            too_coarse = result.dtype != tensor.dtype and result.dtype not in (torch.float32, torch.float64)
+            return tensor.to(result.device) if too_coarse or not tensor.is_floating_point() else result
+
+        return super()._apply(keep_precision, recurse)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
+        if all(prefix + name in state_dict for name in self._buffers):
+            self._make_room({name: state_dict[prefix + name] for name in self._buffers})
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+    def _make_room(self, saved: dict[str, Tensor]) -> None:
+        version, structure, fitted = map(int, saved["_layout"].tolist())
+        check_version(version, "The state_dict")
+        name, shape = list(STRUCTURES)[structure], saved["_factor"].shape
+        if name != self._structure.name or shape[1:] != self._factor.shape[1:]:
+            rank = f", rank={shape[2] - 1}" if name == "lowrank" else ""
+            raise RuntimeError(
+                f"The state_dict is of another kind of mixture: build the model with n_features={shape[1]}, "
+                f'covariance="{name}"{rank}.'
+            )
+        if saved["_means"].dtype == torch.float64 and self._means.device.type != "mps":
+            self.double()  # rounding would lose clusters that are tight for their distance from zero
+        parts = (saved["_weights"], saved["_means"], self._structure(saved["_factor"]))
+        self._store(Mixture(*parts), fitted=bool(fitted))

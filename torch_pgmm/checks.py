@@ -1,0 +1,120 @@
+"""Input checks whose errors name the cause and the remedy."""
+
+import math
+import numbers
+import warnings
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import psutil
+import torch
+from torch import Tensor
+
+MISSING_MODES = ("error", "marginalize")
+
+
+def check_choice(name: str, value: object, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"Unknown {name} {value!r}: use one of {', '.join(map(repr, choices))}.")
+
+
+def check_count(name: str, value: object, minimum: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
+        raise ValueError(f"{name} is {value!r}: give a whole number of at least {minimum}.")
+
+
+def check_number(name: str, value: object, *, positive: bool = False) -> None:
+    if not isinstance(value, numbers.Real) or not 0 <= float(value) < math.inf or (positive and value == 0):
+        raise ValueError(f"{name} is {value!r}: give a finite number {'above' if positive else 'from'} 0.")
+
+
+def as_float_tensor(values: Any, name: str = "The data") -> Tensor:
+    """Numbers as a float32 or float64 tensor, without a copy where one can be spared."""
+    if not isinstance(values, Tensor):
+        values = _from_array_like(values, name)
+    if values.is_complex() or values.layout != torch.strided:
+        raise ValueError(f"{name} is complex or sparse: give a dense array of real numbers.")
+    if values.dtype in (torch.float32, torch.float64):
+        return values
+    if values.is_floating_point() or values.device.type == "mps":
+        return values.float()
+    return values.double()  # float32 would round integers above 2**24, such as Unix times
+
+
+def _from_array_like(values: Any, name: str) -> Tensor:
+    try:
+        if hasattr(values, "iloc") and np.asarray(values).dtype == object:
+            values = values.to_numpy(dtype=np.float64, na_value=np.nan)
+        array = np.asarray(values)
+        if array.dtype == object:
+            array = array.astype(np.float64)
+        if array.dtype.kind not in "fiubc":
+            raise TypeError(f"its type is {array.dtype}")
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} is not a dense array of numbers ({error}): give only numbers.") from None
+    if any(stride < 0 or stride % array.itemsize for stride in array.strides) or not array.dtype.isnative:
+        array = array.astype(array.dtype.newbyteorder("="), order="C")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The given NumPy array is not writable")  # it is only read
+        return torch.from_numpy(array)
+
+
+def check_width(rows: Tensor, n_features: int) -> None:
+    if rows.ndim == 0 or rows.shape[-1] != n_features:
+        raise ValueError(
+            f"Rows must have {n_features} columns, but the input has shape {tuple(rows.shape)}: "
+            f"give the same columns throughout, in the shape (n, {n_features})."
+        )
+
+
+def check_finite(rows: Tensor, missing: str, first_row: int = 0) -> None:
+    """Refuse infinities, and NaN unless it is to be marginalised. `rows` is (n, d)."""
+    if (rows.nansum() if missing == "marginalize" else rows.sum()).isfinite():
+        return
+    bad = rows.isinf() if missing == "marginalize" else ~rows.isfinite()
+    for row, column in bad.nonzero()[:1].tolist():
+        place = f"Row {first_row + row}, column {column} (counting from 0)"
+        if rows[row, column].isnan():
+            raise ValueError(f'{place} is NaN: drop the row, or use missing="marginalize".')
+        raise ValueError(f"{place} is infinite: drop the row, or replace the value.")
+
+
+def check_weights(weights: Tensor, n_rows: int | None = None) -> None:
+    if weights.ndim != 1 or n_rows not in (None, len(weights)):
+        rows = "" if n_rows is None else f" for {n_rows} rows"
+        raise ValueError(f"sample_weight has shape {tuple(weights.shape)}{rows}: give one weight per row.")
+    for (row,) in (~(weights.isfinite() & (weights >= 0))).nonzero()[:1].tolist():
+        raise ValueError(
+            f"sample_weight is {weights[row].item():g} at row {row}: weights must be finite and not negative."
+        )
+
+
+def check_memory(n_components: int, n_features: int, values_each: int, device: torch.device) -> None:
+    """Refuse a job whose covariances, with EM's working copies of them, cannot fit."""
+    working_copies, small_job = 10, 2**26
+    needed = working_copies * 8 * n_components * values_each
+    if needed > small_job and needed > (free := _free_memory(device)):
+        raise MemoryError(
+            f"{n_components} components in {n_features} dimensions need about {needed / 2**30:,.1f} GiB of "
+            f"memory and {free / 2**30:,.1f} GiB is free: use a diagonal or low-rank covariance "
+            '(covariance="diag" or "lowrank"), or fewer components.'
+        )
+
+
+def _free_memory(device: torch.device) -> int:
+    if device.type == "cuda":
+        return torch.cuda.mem_get_info(device)[0] + torch.cuda.memory_reserved(device)
+    free = psutil.virtual_memory().available
+    container_limit = Path("/sys/fs/cgroup/memory.max")
+    if container_limit.exists() and (limit := container_limit.read_text().strip()).isdigit():
+        return min(free, int(limit))
+    return free
+
+
+def select_columns(frame: Any, names: list[str]) -> Any:
+    labels = {str(label): label for label in frame.columns}
+    if absent := [name for name in names if name not in labels]:
+        raise ValueError(f"The data frame lacks the model's columns {absent}: rename its own, or pass an array.")
+    return frame[[labels[name] for name in names]]

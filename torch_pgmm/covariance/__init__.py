@@ -1,0 +1,28 @@
+"""One class per covariance structure."""
+
+from torch_pgmm.checks import check_choice, check_count
+from torch_pgmm.covariance.base import Covariance
+from torch_pgmm.covariance.diagonal import Diagonal, Spherical
+from torch_pgmm.covariance.full import Full, Tied
+from torch_pgmm.covariance.lowrank import LowRank
+
+# A state_dict stores a structure's position here: append, never reorder.
+STRUCTURES: dict[str, type[Covariance]] = {
+    structure.name: structure for structure in (Full, Diagonal, Spherical, Tied, LowRank)
+}
+
+
+def structure_named(name: str, rank: int | None, n_features: int) -> type[Covariance]:
+    """The class for `name`, once `rank` is known to suit it."""
+    name = "diag" if name == "diagonal" else name
+    check_choice("covariance", name, STRUCTURES)
+    if name == "lowrank":
+        check_count('With covariance="lowrank", rank', rank)
+        if rank is not None and rank > n_features:
+            raise ValueError(f"rank is {rank} but there are only {n_features} columns: lower the rank.")
+    elif rank is not None:
+        raise ValueError(f'rank has no meaning for covariance="{name}": drop it, or use "lowrank".')
+    return STRUCTURES[name]
+
+
+__all__ = ["STRUCTURES", "Covariance", "Diagonal", "Full", "LowRank", "Spherical", "Tied", "structure_named"]

@@ -1,0 +1,65 @@
+"""What keeps the arithmetic the same on every device."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def widest_dtype(device: torch.device) -> torch.dtype:
+    """The most precise float type that `device` has."""
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
+def usable_device(name: torch.device | str) -> torch.device:
+    try:
+        return torch.empty(0, device=name).device
+    except (RuntimeError, AssertionError, ImportError) as error:
+        reason = str(error).splitlines()[0][:120]
+        raise ValueError(f"The device {name!r} cannot be used ({reason}): choose another, such as 'cpu'.") from None
+
+
+@contextmanager
+def full_precision(device: torch.device) -> Iterator[None]:
+    """Turn off gradients, autocast and TF32: a covariance survives neither of the last two."""
+    with ExitStack() as stack:
+        stack.enter_context(torch.no_grad())
+        stack.enter_context(torch.autocast(device.type, enabled=False))
+        for backend in (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul):  # type: ignore[attr-defined]
+            if backend.fp32_precision not in ("none", "ieee"):
+                stack.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
+                backend.fp32_precision = "ieee"
+        yield
+
+
+class Random:
+    """Random numbers that depend on the keys alone: not on the device, nor on any global state."""
+
+    def __init__(self, *keys: int) -> None:
+        self._generator = np.random.default_rng([key % 2**64 for key in keys])
+
+    def uniform(self, *shape: int, like: Tensor) -> Tensor:
+        """Draws from (0, 1], on the device and of the type of `like`."""
+        return torch.from_numpy(1 - self._generator.random(shape)).to(like)
+
+    def normal(self, *shape: int, like: Tensor) -> Tensor:
+        return torch.from_numpy(self._generator.standard_normal(shape)).to(like)
+
+    def subset(self, n: int, size: int, device: torch.device) -> Tensor:
+        """`size` different indices below `n`, ascending."""
+        return torch.from_numpy(np.sort(self._generator.choice(n, size, replace=False))).to(device)
+
+    def permutation(self, n: int) -> np.ndarray:
+        order = np.arange(n, dtype=np.min_scalar_type(n))
+        self._generator.shuffle(order)
+        return order
+
+    def integers(self, n: int, device: torch.device) -> Tensor:
+        return torch.from_numpy(self._generator.integers(2**63, size=n)).to(device)
+
+
+def resolve_seed(seed: int | None) -> int:
+    """The seed itself, or a fresh one from the operating system for None."""
+    return int(np.random.default_rng().integers(2**31)) if seed is None else int(seed)

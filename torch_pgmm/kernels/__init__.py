@@ -1,0 +1,6 @@
+"""The two products of an E-step, log-densities and weighted sums, in their fast and their safe forms."""
+
+from torch_pgmm.kernels.base import Kernel, normalise_
+from torch_pgmm.kernels.choice import cancellation, choose_kernel
+
+__all__ = ["Kernel", "cancellation", "choose_kernel", "normalise_"]

@@ -1,0 +1,94 @@
+"""The contract of a kernel."""
+
+import math
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from torch_pgmm.mixture import Mixture
+
+# exp of anything lower would lead to denormal numbers, which are many times slower.
+LOG_NEGLIGIBLE = -60.0
+
+
+class Kernel(ABC):
+    """One pass of a mixture over rows, a chunk at a time.
+
+    For each chunk call `log_joint`, then `accumulate` if statistics are wanted. Chunks are sized to stay
+    in cache and buffers are reused, so a result is valid only until the next call.
+    """
+
+    cache_values = 2**19
+
+    def __init__(self, mixture: Mixture, dtype: torch.dtype, values_per_row: int) -> None:
+        self.mixture, self.dtype, self.device = mixture, dtype, mixture.means.device
+        budget = self.cache_values if self.device.type == "cpu" else 2**26
+        self.chunk_rows = max(budget // values_per_row // 16 * 16, 16)
+        self._buffers: dict[str, Tensor] = {}
+        self._sums: list[Tensor] = []
+
+    @abstractmethod
+    def log_joint(self, rows: Tensor) -> Tensor:
+        """log weight_k N(x_i; k) as (K, n), for (n, d) rows."""
+
+    @abstractmethod
+    def accumulate(self, responsibilities: Tensor) -> None:
+        """Add the last chunk to the sums, with (K, n) weights."""
+
+    @abstractmethod
+    def sums(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """A centre, and about it the weighted sums of 1, of the rows, and of their scatter."""
+
+    def chunks(self, n_rows: int) -> list[slice]:
+        return [slice(start, start + self.chunk_rows) for start in range(0, n_rows, self.chunk_rows)]
+
+    def _buffer(self, name: str, *shape: int) -> Tensor:
+        buffer = self._buffers.get(name)
+        if buffer is None or buffer.shape != shape:
+            buffer = self._buffers[name] = torch.empty(shape, dtype=self.dtype, device=self.device)
+        return buffer
+
+    def _add(self, *terms: Tensor) -> None:
+        """Chunks are added in the mixture's wide type, so that rounding does not grow with n."""
+        if not self._sums:
+            self._sums = [term.to(self.mixture.means.dtype) for term in terms]
+            return
+        for total, term in zip(self._sums, terms, strict=True):
+            total.add_(term)
+
+
+class SharedOriginKernel(Kernel):
+    """A kernel that centres the rows once, on the mixture's mean, and not once for each component."""
+
+    def __init__(self, mixture: Mixture, dtype: torch.dtype, values_per_row: int) -> None:
+        super().__init__(mixture, dtype, values_per_row)
+        self._origin = (mixture.weights @ mixture.means).to(dtype)
+        self.origin = self._origin.to(mixture.means.dtype)
+        self.offsets = mixture.means - self.origin
+
+    def _linear_features(self, rows: Tensor, n_features: int) -> Tensor:
+        """An (n_features, n) buffer that starts with [1, x - origin]."""
+        features = self._buffer("features", n_features, len(rows))
+        features[0] = 1
+        torch.sub(rows.T, self._origin.unsqueeze(1), out=features[1 : 1 + rows.shape[1]])
+        return features
+
+
+def normalise_(log_joint: Tensor, weights: Tensor | None = None) -> Tensor:
+    """Turn (K, n) log-joints into weighted responsibilities in place, and return log f(x), (n,)."""
+    top, total = _exponentiate_(log_joint)
+    log_joint.mul_(total.reciprocal() if weights is None else weights / total)
+    return total.log_().add_(top)
+
+
+def log_density_(log_joint: Tensor) -> Tensor:
+    """log f(x), (n,). The log-joints are overwritten."""
+    top, total = _exponentiate_(log_joint)
+    return total.log_().add_(top)
+
+
+def _exponentiate_(log_joint: Tensor) -> tuple[Tensor, Tensor]:
+    top = log_joint.amax(0)
+    # exp2 is twice as fast as exp, which more than pays for the product.
+    return top, log_joint.sub_(top).clamp_(min=LOG_NEGLIGIBLE).mul_(math.log2(math.e)).exp2_().sum(0)

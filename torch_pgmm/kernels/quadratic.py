@@ -1,0 +1,141 @@
+"""Kernels in which a log-density is a linear function of the features [1, x, products of x].
+
+With those features as F, all log-densities are W F and all statistics R F^T: two matrix products, with no
+loop over components and no K x d x n tensor.
+"""
+
+from abc import abstractmethod
+from functools import lru_cache
+
+import torch
+from torch import Tensor
+
+from torch_pgmm.covariance import Full, LowRank
+from torch_pgmm.kernels.base import SharedOriginKernel
+from torch_pgmm.mixture import Mixture
+
+
+class QuadraticKernel(SharedOriginKernel):
+    def __init__(self, mixture: Mixture, dtype: torch.dtype, n_products: int, extra_per_row: int = 0) -> None:
+        self._n_features = 1 + mixture.n_features + n_products
+        super().__init__(mixture, dtype, self._n_features + len(mixture) + extra_per_row)
+        self.chunk_rows = max(self.chunk_rows, 2048)  # a thinner product runs far below the peak
+        linear, quadratic = self._precision_terms()
+        constant = torch.add(mixture.log_peaks(), (linear * self.offsets).sum(1), alpha=-0.5)
+        self._coefficients = torch.cat([constant.unsqueeze(1), linear, quadratic], dim=1).to(dtype)
+
+    @abstractmethod
+    def _precision_terms(self) -> tuple[Tensor, Tensor]:
+        """The coefficients of x and of the products."""
+
+    @abstractmethod
+    def _multiply(self, x: Tensor, out: Tensor) -> None:
+        """Write the products of (d, n) rows."""
+
+    @abstractmethod
+    def _as_scatter(self, product_sums: Tensor) -> Tensor: ...
+
+    def log_joint(self, rows: Tensor) -> Tensor:
+        d = self.mixture.n_features
+        self._features = self._linear_features(rows, self._n_features)
+        self._multiply(self._features[1 : 1 + d], self._features[1 + d :])
+        out = self._buffer("log_joint", len(self.mixture), len(rows))
+        return torch.mm(self._coefficients, self._features, out=out)
+
+    def accumulate(self, responsibilities: Tensor) -> None:
+        self._add(responsibilities @ self._features.T)
+
+    def sums(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        sums, d = self._sums[0], self.mixture.n_features
+        return self.origin, sums[:, 0], sums[:, 1 : 1 + d], self._as_scatter(sums[:, 1 + d :])
+
+
+class FullQuadraticKernel(QuadraticKernel):
+    """The products are x_i x_(i+s) for shifts s up to d / 2, round the circle: each pair, in one call."""
+
+    def __init__(self, mixture: Mixture, dtype: torch.dtype) -> None:
+        d = mixture.n_features
+        self._n_shifts = d // 2 + 1
+        self._cells, self._factors, self._places = _circular_pairs(d, mixture.means.device)
+        super().__init__(mixture, dtype, d * self._n_shifts)
+
+    def _precision_terms(self) -> tuple[Tensor, Tensor]:
+        assert isinstance(self.mixture.covariance, Full)
+        whitener = self.mixture.covariance.whitener
+        precision = whitener.mT @ whitener
+        linear = (precision * self.offsets.unsqueeze(1)).sum(2)
+        return linear, precision.flatten(1).index_select(1, self._cells) * self._factors
+
+    def _multiply(self, x: Tensor, out: Tensor) -> None:
+        d, n = x.shape
+        circle = torch.cat([x, x[: d // 2]], out=self._buffer("circle", d + d // 2, n))
+        torch.mul(circle.as_strided((self._n_shifts, d, n), (n, n, 1)), x, out=out.view(-1, d, n))
+
+    def _as_scatter(self, product_sums: Tensor) -> Tensor:
+        return product_sums.index_select(1, self._places).unflatten(1, (self.mixture.n_features, -1))
+
+
+@lru_cache(maxsize=32)
+def _circular_pairs(d: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
+    """Each product's cell in a flat d x d matrix, its factor in -x^T P x / 2, and each cell's product."""
+    pairs = [(i, (i + shift) % d) for shift in range(d // 2 + 1) for i in range(d)]
+    place = {frozenset(pair): index for index, pair in enumerate(pairs)}
+    factors = [-0.5 if 2 * (j - i) % d == 0 else -1.0 for i, j in pairs]  # opposite pairs occur twice
+    return (
+        torch.tensor([i * d + j for i, j in pairs], device=device),
+        torch.tensor(factors, dtype=torch.float32, device=device),
+        torch.tensor([place[frozenset((i, j))] for i in range(d) for j in range(d)], device=device),
+    )
+
+
+class DiagonalKernel(QuadraticKernel):
+    """The products are the squares."""
+
+    cache_values = 2**20
+
+    def __init__(self, mixture: Mixture, dtype: torch.dtype, extra_per_row: int = 0) -> None:
+        super().__init__(mixture, dtype, mixture.n_features, extra_per_row)
+
+    def _variances(self) -> Tensor:
+        return self.mixture.covariance.variances()
+
+    def _precision_terms(self) -> tuple[Tensor, Tensor]:
+        precision = self._variances().reciprocal()
+        return precision * self.offsets, -0.5 * precision
+
+    def _multiply(self, x: Tensor, out: Tensor) -> None:
+        torch.mul(x, x, out=out)
+
+    def _as_scatter(self, product_sums: Tensor) -> Tensor:
+        return product_sums
+
+
+class LowRankKernel(DiagonalKernel):
+    """By the Woodbury identity: the diagonal's log-density, plus |C^T B^T (x - mean)|^2 / 2."""
+
+    def __init__(self, mixture: Mixture, dtype: torch.dtype) -> None:
+        assert isinstance(mixture.covariance, LowRank)
+        self._covariance = mixture.covariance
+        super().__init__(mixture, dtype, len(mixture) * self._covariance.rank)
+        self._directions = (self._covariance.latent_map @ self._covariance.capacitance).mT
+        self._shifts = self._directions @ self.offsets.unsqueeze(2)
+        self._projection = torch.cat([-self._shifts, self._directions], dim=2).flatten(0, 1).to(dtype)
+
+    def _variances(self) -> Tensor:
+        return self._covariance.noise.squeeze(2).square()
+
+    def log_joint(self, rows: Tensor) -> Tensor:
+        log_joint = super().log_joint(rows)
+        self._linear = self._features[: 1 + self.mixture.n_features]
+        self._latent = (self._projection @ self._linear).unflatten(0, (len(self.mixture), -1))
+        return log_joint.add_(self._latent.square().sum(1), alpha=0.5)
+
+    def accumulate(self, responsibilities: Tensor) -> None:
+        weighted = self._latent.mul_(responsibilities.unsqueeze(1)).flatten(0, 1)
+        self._add(responsibilities @ self._features.T, weighted @ self._linear.T)
+
+    def _as_scatter(self, product_sums: Tensor) -> Tensor:
+        first = self._sums[0][:, None, 1 : 1 + self.mixture.n_features]
+        cross = self._sums[1].unflatten(0, (len(self.mixture), -1))[:, :, 1:] + self._shifts * first
+        cross = torch.linalg.solve_triangular(self._covariance.capacitance.mT, cross, upper=True)
+        return torch.cat([product_sums.unsqueeze(2), cross.mT], dim=2)

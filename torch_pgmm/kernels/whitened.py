@@ -1,0 +1,72 @@
+"""The kernel for full covariances in many dimensions."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from torch_pgmm.covariance import Full
+from torch_pgmm.kernels.base import SharedOriginKernel
+from torch_pgmm.mixture import Mixture
+
+NEGLIGIBLE_SHARE = 1e-12
+BAND = 16
+
+
+class WhitenedKernel(SharedOriginKernel):
+    """Whitens a chunk against all components at once, and sums only the rows that a component claims.
+
+    The whiteners are triangular, so they are applied in bands that stop at the diagonal.
+    """
+
+    cache_values = 2**21
+
+    def __init__(self, mixture: Mixture, dtype: torch.dtype) -> None:
+        assert isinstance(mixture.covariance, Full)
+        d = mixture.n_features
+        super().__init__(mixture, dtype, len(mixture) + d)
+        whitener = mixture.covariance.whitener
+        affine = torch.cat([-whitener @ self.offsets.unsqueeze(2), whitener], dim=2).to(dtype)
+        height = max(BAND, d // 8)
+        self._bands = [
+            affine[:, top : top + height, : 1 + top + height].flatten(0, 1).contiguous() for top in range(0, d, height)
+        ]
+        self._block_rows = max(self.chunk_rows * (len(mixture) + d) // (4 * len(mixture) * height), 256)
+        self._peaks = mixture.log_peaks().to(dtype)
+        self._centres = mixture.means.to(dtype)
+
+    def log_joint(self, rows: Tensor) -> Tensor:
+        n_components = len(self.mixture)
+        self._rows = rows
+        features = self._linear_features(rows, 1 + rows.shape[1])
+        distances = self._buffer("log_joint", n_components, len(rows)).zero_()
+        blocks = zip(features.split(self._block_rows, 1), distances.split(self._block_rows, 1), strict=True)
+        for block, total in blocks:
+            for band in self._bands:
+                out = self._buffer(f"white{len(band)}", len(band), block.shape[1])
+                white = torch.mm(band, block[: band.shape[1]], out=out)
+                total += white.square_().view(n_components, -1, block.shape[1]).sum(1)
+        return distances.mul_(-0.5).add_(self._peaks.unsqueeze(1))
+
+    def accumulate(self, responsibilities: Tensor) -> None:
+        counts, firsts, seconds = [], [], []
+        for centre, (rows, weights) in zip(self._centres, self._claims(responsibilities), strict=True):
+            centred = rows - centre
+            weighted = centred * weights.unsqueeze(1)
+            counts.append(weights.sum())
+            firsts.append(weighted.sum(0))
+            seconds.append(weighted.T @ centred)
+        self._add(torch.stack(counts), torch.stack(firsts), torch.stack(seconds))
+
+    def sums(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        counts, first, second = self._sums
+        return self._centres.to(first.dtype), counts, first, second
+
+    def _claims(self, responsibilities: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        if self.device.type != "cpu":  # picking rows would wait on the device
+            yield from ((self._rows, weights) for weights in responsibilities)
+            return
+        claimed = responsibilities > NEGLIGIBLE_SHARE * responsibilities.amax(0)
+        for weights, mask in zip(responsibilities, claimed.numpy(), strict=True):
+            index = torch.from_numpy(mask.nonzero()[0])
+            yield self._rows.index_select(0, index), weights.index_select(0, index)

@@ -1,0 +1,267 @@
+"""The public face of a mixture."""
+
+import math
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+from torch.distributions import Categorical, MixtureSameFamily
+
+from torch_pgmm import checks, queries, scoring, storage
+from torch_pgmm.buffers import MixtureBuffers
+from torch_pgmm.covariance import structure_named
+from torch_pgmm.covariance.base import identity_like
+from torch_pgmm.devices import full_precision, widest_dtype
+from torch_pgmm.mixture import Mixture
+from torch_pgmm.parameters import check_mixture, mixture_from
+from torch_pgmm.rows import Rows
+
+
+class PenalizedGMM(MixtureBuffers):
+    """The density f(x) = sum_k weights[k] N(x; means[k], covariances[k]), with its parameters in buffers.
+
+    Until it is fitted, every component is a standard normal. Methods take rows of shape (*, d) as a tensor,
+    an array or a data frame, and answer on the model's device.
+
+    >>> model = PenalizedGMM.from_parameters([0.5, 0.5], [[-3.0], [3.0]], [[[1.0]], [[1.0]]])
+    >>> model.predict([[-2.0], [4.0]])
+    tensor([0, 1])
+
+    Args:
+        covariance: "full", "diag", "spherical", "tied", or "lowrank" with a `rank`.
+        missing: "error" refuses NaN; "marginalize" treats it as an entry that was not observed.
+        columns: the names of the columns, by which data frames and files are matched.
+    """
+
+    def __init__(
+        self,
+        n_features: int,
+        n_components: int,
+        covariance: str = "full",
+        *,
+        rank: int | None = None,
+        missing: str = "error",
+        columns: Sequence[str] | None = None,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        checks.check_count("n_features", n_features)
+        checks.check_count("n_components", n_components)
+        checks.check_choice("missing", missing, checks.MISSING_MODES)
+        if columns is not None and len(columns) != n_features:
+            raise ValueError(f"There are {len(columns)} names for {n_features} columns: give one for each.")
+        structure = structure_named(covariance, rank, n_features)
+        device = torch.get_default_device() if device is None else torch.device(device)
+        checks.check_memory(n_components, n_features, structure.values_each(n_features, rank), device)
+        dtype = torch.promote_types(dtype or torch.get_default_dtype(), torch.float32)
+        ones = torch.ones(n_components, n_features, device=device, dtype=dtype)
+        super().__init__(Mixture(ones[:, 0] / n_components, 0 * ones, structure.from_variances(ones, rank)))
+        self.missing = missing
+        self.columns = None if columns is None else [str(name) for name in columns]
+
+    @classmethod
+    def from_parameters(
+        cls,
+        weights: Any,
+        means: Any,
+        covariances: Any,
+        covariance: str = "full",
+        *,
+        loadings: Any = None,
+        missing: str = "error",
+        columns: Sequence[str] | None = None,
+    ) -> Self:
+        """A model from (K,) weights, (K, d) means and (K, d, d) covariances.
+
+        scikit-learn's short forms are taken too: (K, d) for "diag", (K,) for "spherical", (d, d) for "tied".
+        With (K, d, rank) `loadings` the model is low-rank, and `covariances` holds the (K, d) noise variances.
+        """
+        return cls._of(mixture_from(weights, means, covariances, covariance, loadings), missing, columns)
+
+    @classmethod
+    def _of(cls, mixture: Mixture, missing: str = "error", columns: Sequence[str] | None = None) -> Self:
+        name, rank, like = mixture.covariance.name, mixture.covariance.rank, mixture.means
+        model = cls(
+            like.shape[1],
+            1,
+            name,
+            rank=rank,
+            missing=missing,
+            columns=columns,
+            device=like.device,
+            dtype=like.dtype,
+        )
+        model._store(mixture)
+        return model
+
+    @property
+    def n_features(self) -> int:
+        return self._means.shape[1]
+
+    @property
+    def n_components(self) -> int:
+        return int(self._weights.count_nonzero())
+
+    @property
+    def n_parameters(self) -> int:
+        """The p of the information criteria."""
+        return self._mixture().live().n_parameters
+
+    @property
+    def covariance(self) -> str:
+        """The structure's name."""
+        return self._structure.name
+
+    @property
+    def rank(self) -> int | None:
+        return self._mixture().covariance.rank
+
+    @property
+    def weights(self) -> Tensor:
+        """(K,)."""
+        return self._weights[self._weights > 0]
+
+    @property
+    def means(self) -> Tensor:
+        """(K, d)."""
+        return self._means[self._weights > 0]
+
+    @property
+    def variances(self) -> Tensor:
+        """The diagonals of the covariances, (K, d)."""
+        return self._live().covariance.variances().to(self._means.dtype)
+
+    @property
+    def covariances(self) -> Tensor:
+        """(K, d, d), whatever the structure."""
+        covariance = self._live().covariance
+        matrices, slack = covariance.matrices(), torch.finfo(self._means.dtype).eps * self.n_features**0.5
+        # Lift the diagonal of a matrix so near to singular that rounding could leave it indefinite.
+        lift = 4 * slack * matrices * identity_like(matrices)
+        fragile = torch.linalg.cholesky_ex(matrices - lift).info > 0
+        return (matrices + lift * fragile.view(-1, 1, 1)).to(self._means.dtype)
+
+    def forward(self, x: Any) -> Tensor:
+        return self.log_prob(x)
+
+    def log_prob(self, x: Any) -> Tensor:
+        """log f(x): (*, d) -> (*), differentiable in x."""
+        x = self._input(x)
+        if not (torch.compiler.is_compiling() or (x.requires_grad and torch.is_grad_enabled())):
+            return self._score(x, scoring.log_density)
+        rows, mixture = x.reshape(-1, self.n_features), self._mixture().widened()
+        if not torch.compiler.is_compiling():
+            checks.check_finite(rows.detach(), self.missing)
+            if self.missing == "marginalize" and rows.isnan().any():
+                return scoring.incomplete_log_density(mixture, rows).to(x.dtype).view(x.shape[:-1])
+        return scoring.traceable_log_density(mixture, rows).to(x.dtype).view(x.shape[:-1])
+
+    def predict(self, x: Any) -> Tensor:
+        """The likeliest component: (*, d) -> (*)."""
+        return self._score(self._input(x), scoring.labels)
+
+    def predict_proba(self, x: Any) -> Tensor:
+        """The posterior probability of each component: (*, d) -> (*, K)."""
+        return self._score(self._input(x), scoring.probabilities)
+
+    def bic(self, x: Any, sample_weight: Any = None) -> float:
+        """-2 log L + p log n. Lower is better."""
+        log_likelihood, n = self._log_likelihood(x, sample_weight)
+        return -2 * log_likelihood + self.n_parameters * math.log(n)
+
+    def aic(self, x: Any, sample_weight: Any = None) -> float:
+        """-2 log L + 2 p. Lower is better."""
+        return -2 * self._log_likelihood(x, sample_weight)[0] + 2 * self.n_parameters
+
+    def sample(self, n: int, *, seed: int | None = None) -> Tensor:
+        """(n, d) random rows. Without a seed they come from torch's global generator."""
+        return self._sample(n, seed)[0]
+
+    def impute(self, x: Any) -> Tensor:
+        """A copy of x in which each NaN is its expectation given the rest of its row."""
+        x = self._input(x)
+        rows = x.reshape(-1, self.n_features)
+        checks.check_finite(rows, "marginalize")
+        return scoring.impute(self._live(), rows).reshape(x.shape)
+
+    def distribution(self) -> MixtureSameFamily:
+        """The same density as a torch.distributions object."""
+        mixture = self._mixture().live()
+        return MixtureSameFamily(Categorical(mixture.weights), mixture.covariance.distribution(mixture.means))
+
+    def marginal(self, columns: queries.Columns) -> Self:
+        """The model of some columns, given by index or by name."""
+        indices = queries.column_indices(columns, self.columns, self.n_features)
+        names = self.columns and [self.columns[index] for index in indices]
+        return self._of(queries.marginal(self._live(), indices).to(self._means.dtype), self.missing, names)
+
+    def condition(self, columns: queries.Columns, values: Any) -> MixtureSameFamily:
+        """The distribution of the other columns, given that `columns` have (*, len(columns)) `values`.
+
+        Its batch shape is (*), and it has `mean`, `variance`, `sample` and `log_prob`.
+        """
+        indices = queries.column_indices(columns, self.columns, self.n_features)
+        values = self._conform(values, len(indices))
+        checks.check_finite(values.detach().reshape(-1, len(indices)), "error")
+        return queries.conditional(self._live(), indices, values)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a safetensors file, atomically."""
+        state = {**self._mixture().live().state(), "missing": self.missing, "columns": self.columns}
+        storage.write_atomically(Path(path), storage.pack("model", {**state, "fitted": self._fitted}))
+
+    def extra_repr(self) -> str:
+        return f"n_features={self.n_features}, n_components={len(self._weights)}, covariance={self.covariance!r}"
+
+    def _live(self) -> Mixture:
+        return self._mixture().live().widened()
+
+    def _input(self, x: Any) -> Tensor:
+        if not isinstance(x, Tensor) and hasattr(x, "columns") and self.columns:
+            x = checks.select_columns(x, self.columns)
+        return self._conform(x, self.n_features)
+
+    def _conform(self, x: Any, width: int) -> Tensor:
+        x = checks.as_float_tensor(x)
+        if width == 1 and (x.ndim == 0 or (x.ndim == 1 and len(x) != 1)):
+            x = x.unsqueeze(-1)
+        checks.check_width(x, width)
+        device, wide = self._means.device, torch.float64 in (x.dtype, self._means.dtype)
+        return x.to(device, widest_dtype(device) if wide else torch.float32)
+
+    def _score(self, x: Tensor, answer: scoring.Answer) -> Tensor:
+        result = scoring.score(self._live(), x.reshape(-1, self.n_features), self.missing, answer)
+        return result.view(x.shape[:-1] + result.shape[1:])
+
+    def _log_likelihood(self, x: Any, sample_weight: Any) -> tuple[float, float]:
+        log_density = self._score(self._input(x), scoring.log_density).reshape(-1, 1)
+        if sample_weight is not None:
+            sample_weight = checks.as_float_tensor(sample_weight, "sample_weight")
+            checks.check_weights(sample_weight, len(log_density))
+        rows = Rows(log_density, sample_weight).to(log_density.device)
+        if not rows.total_weight:
+            raise ValueError("There are no rows with a weight above 0: give at least one.")
+        return float((rows.all_weights() * log_density[:, 0]).sum()), rows.total_weight
+
+    def _sample(self, n: int, seed: int | None) -> tuple[Tensor, Tensor]:
+        checks.check_count("n", n, minimum=0)
+        generator = None if seed is None else torch.Generator(self._means.device).manual_seed(seed)
+        with full_precision(self._means.device):
+            rows, labels = queries.sample(self._live(), n, generator)
+        return rows.to(self._means.dtype), labels
+
+
+def load(path: str | os.PathLike[str], device: torch.device | str = "cpu") -> PenalizedGMM:
+    """Read a file that `PenalizedGMM.save` wrote. It holds only numbers and names, so no code is run."""
+    state = storage.unpack("model", Path(path).read_bytes(), str(path))
+    try:
+        mixture = Mixture.from_state(state)
+        check_mixture(mixture)
+        model = PenalizedGMM._of(mixture, state["missing"], state["columns"])
+        model._store(mixture, fitted=state["fitted"])
+    except (KeyError, IndexError, TypeError, ValueError, AttributeError) as error:
+        raise ValueError(f"{path} is damaged ({error}): copy or save it again.") from None
+    return model.to(device) if widest_dtype(torch.device(device)) == torch.float64 else model.float().to(device)

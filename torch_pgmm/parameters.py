@@ -1,0 +1,78 @@
+"""Checks parameters that come from outside: from a caller or from a file."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_pgmm.checks import as_float_tensor
+from torch_pgmm.covariance import Covariance, LowRank, structure_named
+from torch_pgmm.devices import widest_dtype
+from torch_pgmm.mixture import Mixture
+
+
+def mixture_from(weights: Any, means: Any, covariances: Any, covariance: str, loadings: Any) -> Mixture:
+    """A mixture on the device and of the type of `means`."""
+    given = as_float_tensor(means, "means").detach()
+    weights, means, covariances = (
+        as_float_tensor(part, "A parameter").detach().to(given.device, widest_dtype(given.device))
+        for part in (weights, given, covariances)
+    )
+    _check_weights_and_means(weights, means)
+    if loadings is None:
+        structure = structure_named(covariance, 1 if covariance == "lowrank" else None, means.shape[1])
+        spread = _covariance_from(covariances, structure, *means.shape)
+    else:
+        spread = _low_rank_from(covariances, as_float_tensor(loadings, "loadings").detach().to(means), means)
+    mixture = Mixture(weights / weights.sum(), means.clone(), spread).to(given.dtype)
+    check_mixture(mixture)
+    return mixture
+
+
+def check_mixture(mixture: Mixture) -> None:
+    _check_weights_and_means(mixture.weights, mixture.means)
+    covariance, d = mixture.covariance, mixture.n_features
+    expected = covariance.from_variances(mixture.means.new_ones(1, d), covariance.rank).factor.shape[1:]
+    if covariance.factor.shape != (len(mixture), *expected):
+        raise ValueError(f"The covariances do not belong to {len(mixture)} components in {d} dimensions.")
+    if not (covariance.factor.isfinite().all() and covariance.log_det().isfinite().all()):
+        raise ValueError("A covariance is not finite and positive definite: give variances above 0.")
+
+
+def _check_weights_and_means(weights: Tensor, means: Tensor) -> None:
+    if means.ndim != 2 or not means.numel() or weights.shape != means.shape[:1]:
+        raise ValueError(
+            f"weights has shape {tuple(weights.shape)} and means {tuple(means.shape)}: give (K,) and (K, d)."
+        )
+    if not (weights.isfinite().all() and (weights >= 0).all() and weights.sum() > 0):
+        raise ValueError("The weights must be finite, not negative and not all zero.")
+    if not means.isfinite().all():
+        raise ValueError("The means must be finite.")
+
+
+def _covariance_from(values: Tensor, structure: type[Covariance], k: int, d: int) -> Covariance:
+    """From (K, d, d) matrices, or from the short form that scikit-learn has for the structure."""
+    shape, name = tuple(values.shape), structure.name
+    if (name, shape) in (("diag", (k, d)), ("spherical", (k,))):
+        return structure.from_variances(values.view(k, -1).expand(k, d))
+    if (name, shape) == ("tied", (d, d)):
+        values = values.expand(k, d, d)
+    if values.shape != (k, d, d):
+        raise ValueError(f"covariances has shape {shape}: give ({k}, {d}, {d}), or name its `covariance`.")
+    scale = values.diagonal(dim1=1, dim2=2).abs().sqrt()
+    tolerance = 1e-4 * scale.unsqueeze(1) * scale.unsqueeze(2)
+    unsound = (torch.linalg.cholesky_ex(values).info > 0) | ((values - values.mT).abs() > tolerance).any((1, 2))
+    for (index,) in unsound.nonzero()[:1].tolist():
+        raise ValueError(f"Covariance {index} is not symmetric and positive definite: add a little to its diagonal.")
+    covariance = structure.from_matrices(values)
+    kept = covariance[:1].matrices() if name == "tied" else covariance.matrices()
+    if ((kept - values).abs() > tolerance).any():
+        raise ValueError(f'The matrices are not of the structure "{name}": use covariance="full".')
+    return covariance
+
+
+def _low_rank_from(variances: Tensor, loadings: Tensor, means: Tensor) -> LowRank:
+    if variances.shape != means.shape or loadings.ndim != 3 or loadings.shape[:2] != means.shape:
+        raise ValueError("With `loadings` of shape (K, d, rank), give the (K, d) noise variances as covariances.")
+    structure_named("lowrank", loadings.shape[2], means.shape[1])
+    return LowRank.from_parts(variances, loadings)

@@ -1,0 +1,73 @@
+"""Distributions that follow from a mixture in closed form."""
+
+import operator
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Categorical, MixtureSameFamily, MultivariateNormal
+
+from torch_pgmm.covariance import Full
+from torch_pgmm.mixture import Mixture
+
+Columns = Sequence[int | str] | int | str
+
+
+def column_indices(columns: Columns, names: list[str] | None, n_features: int) -> list[int]:
+    indices = []
+    for column in [columns] if isinstance(columns, int | str) else columns:
+        if isinstance(column, str):
+            if column not in (names or []):
+                raise ValueError(f"There is no column {column!r}: give an index, or a name from {names or []}.")
+            indices.append((names or []).index(column))
+        elif -n_features <= operator.index(column) < n_features:
+            indices.append(operator.index(column) % n_features)
+        else:
+            raise ValueError(f"There is no column {column}: give an index from 0 to {n_features - 1}.")
+    if not indices or len(set(indices)) < len(indices):
+        raise ValueError(f"The columns are {columns!r}: name at least one, and none twice.")
+    return indices
+
+
+def marginal(mixture: Mixture, columns: list[int]) -> Mixture:
+    index = torch.tensor(columns, device=mixture.means.device)
+    return Mixture(mixture.weights, mixture.means[:, index], mixture.covariance.marginal(index))
+
+
+def conditional(mixture: Mixture, observed: list[int], values: Tensor) -> MixtureSameFamily:
+    """The other columns given (*, len(observed)) values, as a batch of shape (*).
+
+    With the observed columns first, the Cholesky factor holds the regression and what is left of the spread.
+    """
+    n_observed, batch_shape = len(observed), values.shape[:-1]
+    rest = [column for column in range(mixture.n_features) if column not in observed]
+    if not rest:
+        raise ValueError("Every column is observed, so none is left to predict: leave one out.")
+    reordered = marginal(mixture, observed + rest)
+    factor = Full.from_matrices(reordered.covariance.matrices()).factor
+    seen = Mixture(mixture.weights, reordered.means[:, :n_observed], Full(factor[:, :n_observed, :n_observed]))
+    centred = values.reshape(-1, n_observed).T.to(factor.dtype) - seen.means.unsqueeze(2)
+    shifts = factor[:, n_observed:, :n_observed] @ seen.covariance.whiten(centred)
+    means = (shifts.permute(2, 0, 1) + reordered.means[:, n_observed:]).to(values.dtype)
+    logits = seen.log_joint(centred).log_softmax(0).T.to(values.dtype)
+    return MixtureSameFamily(
+        Categorical(logits=logits.reshape(*batch_shape, len(mixture))),
+        MultivariateNormal(
+            means.reshape(*batch_shape, len(mixture), len(rest)),
+            scale_tril=factor[:, n_observed:, n_observed:].to(values.dtype),
+        ),
+    )
+
+
+def sample(mixture: Mixture, n: int, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
+    """(n, d) rows, and the component of each."""
+    like: dict[str, Any] = {"generator": generator, "dtype": mixture.means.dtype, "device": mixture.means.device}
+    draws = torch.rand(n, **like)
+    labels = torch.searchsorted(mixture.weights.cumsum(0)[:-1], draws, right=True)
+    noise = torch.randn(n, mixture.n_features + (mixture.covariance.rank or 0), **like)
+    rows = mixture.means[labels]
+    for component in range(len(mixture)):
+        members = labels == component
+        rows[members] += mixture.covariance[component : component + 1].colour(noise[members].T[None])[0].T
+    return rows, labels

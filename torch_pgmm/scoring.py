@@ -1,0 +1,85 @@
+"""Per-row answers of a mixture, computed a chunk at a time."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torch_pgmm.checks import check_finite
+from torch_pgmm.devices import full_precision
+from torch_pgmm.kernels import Kernel, choose_kernel, normalise_
+from torch_pgmm.kernels.base import log_density_
+from torch_pgmm.kernels.centred import CentredKernel
+from torch_pgmm.mixture import Mixture
+
+Answer = Callable[[Tensor], Tensor]  # from (K, n) log-joints, which it may overwrite, to (n, ...)
+
+
+def probabilities(log_joint: Tensor) -> Tensor:
+    normalise_(log_joint)
+    return log_joint.T
+
+
+def labels(log_joint: Tensor) -> Tensor:
+    return log_joint.max(0).indices
+
+
+def verdicts(log_joint: Tensor) -> Tensor:
+    """Each row's likeliest component, the probability of it, and the row's log-density."""
+    densities = normalise_(log_joint)
+    top = log_joint.max(0)
+    return torch.stack([top.indices.to(densities.dtype), top.values, densities], dim=1)
+
+
+log_density: Answer = log_density_
+
+
+def score(mixture: Mixture, rows: Tensor, missing: str, answer: Answer) -> Tensor:
+    """`answer` for (n, d) rows, without gradients."""
+    with full_precision(rows.device):
+        lowest, highest = torch.stack(rows.aminmax()).tolist() if len(rows) else (0, 0)
+        if lowest > -1e15 and highest < 1e15:  # so they are finite, and their squares fit in float32
+            return _collect(choose_kernel(mixture, rows), rows, answer)
+        check_finite(rows, missing)
+        if rows.isnan().any():
+            return _collect(choose_kernel(mixture, rows, incomplete=True), rows, answer)
+        return _collect(CentredKernel(mixture), rows, answer)
+
+
+def _collect(kernel: Kernel, rows: Tensor, answer: Answer) -> Tensor:
+    result = None
+    for chunk in kernel.chunks(max(len(rows), 1)):
+        part = answer(kernel.log_joint(rows[chunk]))
+        if result is None:
+            dtype = rows.dtype if part.is_floating_point() else part.dtype
+            result = rows.new_empty(len(rows), *part.shape[1:], dtype=dtype)
+        result[chunk] = part
+    assert result is not None
+    return result
+
+
+def traceable_log_density(mixture: Mixture, rows: Tensor) -> Tensor:
+    """log f(x) in plain operations with no look at the values: for autograd, torch.compile and export."""
+    with torch.autocast(rows.device.type, enabled=False):
+        return mixture.log_joint(rows.T - mixture.means.unsqueeze(2)).logsumexp(0)
+
+
+def incomplete_log_density(mixture: Mixture, rows: Tensor) -> Tensor:
+    """The log-density of the observed entries, differentiable in them."""
+    kernel = choose_kernel(mixture, rows, incomplete=True)
+    with torch.autocast(rows.device.type, enabled=False):
+        return torch.cat([kernel.log_joint(rows[chunk]).logsumexp(0) for chunk in kernel.chunks(len(rows))])
+
+
+def impute(mixture: Mixture, rows: Tensor) -> Tensor:
+    """The rows with each NaN replaced by its expectation given the rest of its row."""
+    with full_precision(rows.device):
+        result = rows.clone()
+        kernel = choose_kernel(mixture, rows, incomplete=True)
+        assert isinstance(kernel, CentredKernel)
+        for index in rows.isnan().any(1).nonzero().squeeze(1).split(kernel.chunk_rows):
+            part = rows[index]
+            posterior = kernel.log_joint(part).softmax(0).unsqueeze(1)
+            expected = (posterior * (kernel.centred + mixture.means.unsqueeze(2))).sum(0).T
+            result[index] = torch.where(part.isnan(), expected.to(rows.dtype), part)
+        return result

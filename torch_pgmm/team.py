@@ -1,0 +1,79 @@
+"""The processes that fit one model together. A lone process is a team of one, and sends nothing."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from torch_pgmm.rows import Rows
+from torch_pgmm.storage import pack_tensor, unpack_tensor
+
+
+class Team:
+    """Every method is a collective: all ranks must call it, in the same order."""
+
+    def __init__(self, distributed: bool = True) -> None:
+        self._distributed = distributed
+
+    @property
+    def size(self) -> int:
+        return dist.get_world_size() if self._distributed and dist.is_available() and dist.is_initialized() else 1
+
+    @property
+    def rank(self) -> int:
+        return dist.get_rank() if self.size > 1 else 0
+
+    def sum(self, values: Tensor) -> Tensor:
+        if self.size == 1:
+            return values
+        total = values.to(_wire(), copy=True)
+        dist.all_reduce(total)
+        return total.to(values.device)
+
+    def count(self, *values: int) -> list[int]:
+        """The sum of each number over the ranks."""
+        if self.size == 1:
+            return [int(value) for value in values]
+        return self.sum(torch.tensor([int(value) for value in values], device="cpu")).tolist()
+
+    def gather(self, state: Any) -> list[Any]:
+        """Every rank's state, as `storage.pack` takes it. Tensors from other ranks arrive on the CPU."""
+        if self.size == 1:
+            return [state]
+        message = pack_tensor("message", state)
+        lengths = self.count(*(len(message) * (rank == self.rank) for rank in range(self.size)))
+        padded = torch.nn.functional.pad(message, (0, max(lengths) - len(message))).to(_wire())
+        received = [torch.empty_like(padded) for _ in lengths]
+        dist.all_gather(received, padded)
+        return [unpack_tensor("message", part[:length]) for part, length in zip(received, lengths, strict=True)]
+
+    def gather_rows(self, rows: Rows) -> Rows:
+        return Rows.join([Rows(**state).to(rows.device) for state in self.gather(rows.state())])
+
+    def decide(self, decision: Callable[[], Any]) -> Any:
+        """Rank 0's result on every rank, so that they agree to the bit."""
+        with self.together():
+            result = decision() if self.rank == 0 else None
+        return self.gather(result)[0]
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """A block without collectives that fails on every rank if it fails on one, so that none hangs."""
+        try:
+            yield
+        except Exception as error:
+            if self.count(True)[0] and self.size > 1:
+                self.gather(f"Process {self.rank} failed: {error}")
+            raise
+        if self.count(False)[0]:
+            raise ValueError(next(filter(None, self.gather(None))))
+
+
+def _wire() -> torch.device:
+    """Where the backend wants its tensors."""
+    if dist.get_backend() == "nccl":
+        return torch.device("cuda", torch.cuda.current_device())
+    return torch.device("cpu")

@@ -1,0 +1,123 @@
+"""Scores a mixture by an information criterion."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_pgmm.covariance.base import per_component
+from torch_pgmm.em.steps import e_step, log_joints, m_step
+from torch_pgmm.kernels import normalise_
+from torch_pgmm.mixture import Mixture
+from torch_pgmm.penalties import LogPenalty
+from torch_pgmm.rows import Rows
+
+CRITERIA = ("bic", "icl", "aic")
+POINT_MASS_SHARE = 0.25  # repeated rows that make up this much of the data are a feature, not an accident
+
+
+def parameter_price(criterion: str, n_rows: float) -> float:
+    return 2.0 if criterion == "aic" else math.log(max(n_rows, 1))
+
+
+@dataclass(frozen=True)
+class Verdict:
+    mixture: Mixture
+    log_likelihood: float
+    entropy: float
+    score: float  # on the scale of -2 log L; lower is better
+    prices: Tensor  # what each component adds to the score
+
+
+@dataclass(frozen=True)
+class Tally:
+    log_likelihood: float
+    entropy: float
+    counts: Tensor
+    distinct_rows: Tensor  # an effective number: one heavy row among light ones counts as about 1
+    stands_for: Tensor
+
+
+def take_tally(mixture: Mixture, rows: Rows, with_entropy: bool) -> Tally:
+    like = mixture.means
+    totals, sums = like.new_zeros(2), like.new_zeros(len(mixture), 3)
+    for chunk, posterior in log_joints(mixture, rows):
+        part = rows[chunk]
+        weights = part.all_weights()
+        totals[0] += normalise_(posterior).to(like.dtype) @ weights
+        if with_entropy:
+            totals[1] -= torch.xlogy(posterior, posterior).sum(0).to(like.dtype) @ weights
+        terms = torch.stack([weights, weights**2, weights * part.all_stands_for()])
+        sums += posterior @ terms.to(posterior.dtype).T
+    counts, squares, standing = sums.clamp(min=1e-30).T
+    log_likelihood, entropy = totals.tolist()
+    return Tally(log_likelihood, entropy, counts, counts**2 / squares, standing / counts)
+
+
+class Judge:
+    """The criterion on fixed rows, which must be distinct."""
+
+    def __init__(self, rows: Rows, floor: Tensor, criterion: str, caution: float = 40) -> None:
+        self.rows, self.floor, self.criterion, self.caution = rows, floor, criterion, caution
+        self.n_rows = rows.total_weight
+        self.per_parameter = parameter_price(criterion, self.n_rows)
+        self._typical_stands_for = rows.all_stands_for().mean()
+
+    def __call__(self, mixture: Mixture) -> Verdict:
+        """The verdict on `mixture`, after widening any component that rests on too few rows."""
+        tally = self._tally(mixture)
+        if (widened := self._widen_thin(mixture, tally)) is not mixture:
+            mixture, tally = widened, self._tally(widened)
+        prices = self.price(mixture.parameters_each, tally.stands_for)
+        shared = (mixture.covariance.n_shared_parameters - 1) * self.per_parameter
+        score = -2 * tally.log_likelihood + 2 * tally.entropy + prices.sum().item() + shared
+        return Verdict(mixture, tally.log_likelihood, tally.entropy, score, prices)
+
+    def price(self, n_parameters: int, stands_for: Tensor) -> Tensor:
+        """The criterion's charge for a component, plus what it could gain by chance on a sample.
+
+        Chance is worth a chi-squared with `n_parameters` degrees of freedom (`caution` covers its tail), times
+        the number of rows that each of the component's rows stands for. On all rows, this is the criterion itself.
+        """
+        return n_parameters * self.per_parameter + (stands_for - 1) * (2 * n_parameters + self.caution)
+
+    def typical_price(self, mixture: Mixture) -> float:
+        return self.price(mixture.parameters_each, self._typical_stands_for).item()
+
+    def _tally(self, mixture: Mixture) -> Tally:
+        return take_tally(mixture, self.rows, with_entropy=self.criterion == "icl")
+
+    def _widen_thin(self, mixture: Mixture, tally: Tally) -> Mixture:
+        """A spike on a few rows can beat any criterion. It gets the typical component's spread added.
+
+        An outlier then still earns a component, but repeated rows in the midst of others do not.
+        """
+        covariance = mixture.covariance
+        supported = tally.distinct_rows >= covariance.min_rows
+        if len(mixture) == 1 or supported.all():
+            return mixture
+        thin = tally.counts < covariance.min_rows
+        if supported.any():
+            thin = thin | (~supported & (mixture.weights < POINT_MASS_SHARE))
+        if not thin.any():
+            return mixture
+        if supported.any():
+            candidates = supported.nonzero().squeeze(1)
+            sizes = covariance.log_det()[candidates].sort()
+            cumulative = mixture.weights[candidates][sizes.indices].cumsum(0)
+            donor = covariance[candidates[sizes.indices[(cumulative < cumulative[-1] / 2).sum(0, keepdim=True)]]]
+        else:
+            donor = single_gaussian(mixture, self.rows, self.floor).covariance
+        donors = type(covariance)(donor.factor.expand_as(covariance.factor))
+        blended = covariance.blend(donors, torch.full_like(mixture.weights, 0.5), 0 * mixture.means)
+        factor = blended.factor.where(per_component(thin, blended.factor), covariance.factor)
+        return Mixture(mixture.weights, mixture.means, type(covariance)(factor))
+
+
+def single_gaussian(like: Mixture, rows: Rows, floor: Tensor) -> Mixture:
+    """One component of the same structure, fitted to all the rows."""
+    mixture = like[:1].normalised()
+    for _ in range(1 + mixture.covariance.estimate_rounds):
+        mixture = m_step(e_step(mixture, rows), mixture, LogPenalty(0), floor)
+    return mixture

@@ -1,0 +1,65 @@
+"""Proposes ways to do with one component less."""
+
+import torch
+from torch import Tensor
+
+from torch_pgmm.em.steps import log_joints
+from torch_pgmm.kernels.base import LOG_NEGLIGIBLE
+from torch_pgmm.mixture import Mixture
+from torch_pgmm.selection.judge import Judge, Verdict
+from torch_pgmm.selection.moves import Move
+
+PARTNERS = 2
+
+
+def propose_merges(verdict: Verdict, judge: Judge) -> list[Move]:
+    """Merges of neighbours, best first. One pass gives the exact likelihood after each."""
+    mixture = verdict.mixture
+    if len(mixture) == 1:
+        return []
+    left, right = _neighbours(mixture)
+    merged = merge(mixture[left], mixture[right])
+    prices = verdict.prices[left].minimum(verdict.prices[right])
+    changes = _score_changes(mixture, merged, left, right, judge) - prices
+    columns = (left.tolist(), right.tolist(), changes.tolist(), prices.tolist())
+    moves = [
+        Move((a, b), merged[index : index + 1], change, price)
+        for index, (a, b, change, price) in enumerate(zip(*columns, strict=True))
+    ]
+    return sorted(moves, key=lambda move: move.change)
+
+
+def merge(left: Mixture, right: Mixture) -> Mixture:
+    """For each pair, the Gaussian with the weight, mean and covariance of the two together."""
+    weights = left.weights + right.weights
+    share, gap = right.weights / weights, right.means - left.means
+    offset = gap * (share * (1 - share)).sqrt().unsqueeze(1)
+    covariance = left.covariance.blend(right.covariance, share, offset)
+    return Mixture(weights, left.means + gap * share.unsqueeze(1), covariance)
+
+
+def _neighbours(mixture: Mixture) -> tuple[Tensor, Tensor]:
+    """Each component with those that best explain its mean."""
+    size = len(mixture)
+    blocks = mixture.means.split(max(2**22 // mixture.means.numel(), 1))
+    affinity = torch.cat([mixture.log_joint(block.T - mixture.means.unsqueeze(2)) for block in blocks], dim=1)
+    partners = affinity.fill_diagonal_(-torch.inf).topk(min(PARTNERS, size - 1), dim=0).indices
+    chosen = torch.zeros_like(affinity, dtype=torch.bool).scatter_(0, partners, True)
+    left, right = (chosen | chosen.T).triu(1).nonzero().T
+    return left, right
+
+
+def _score_changes(mixture: Mixture, merged: Mixture, left: Tensor, right: Tensor, judge: Judge) -> Tensor:
+    size = len(mixture)
+    changes = torch.zeros_like(merged.weights)
+    for chunk, log_joint in log_joints(mixture.joined(merged).normalised(), judge.rows):
+        shares = log_joint.sub_(log_joint[:size].amax(0)).clamp_(LOG_NEGLIGIBLE, -LOG_NEGLIGIBLE).exp_()
+        shares /= shares[:size].sum(0)
+        first, second = shares.index_select(0, left), shares.index_select(0, right)
+        pair = first + second
+        log_ratios = (1 - pair).clamp_(min=0).add_(shares[size:]).log_()
+        if judge.criterion == "icl":  # the entropy within the pair goes
+            log_ratios += pair.xlogy(pair) - first.xlogy(first) - second.xlogy(second)
+        weights = judge.rows.weights
+        changes -= 2 * (log_ratios.sum(1) if weights is None else log_ratios @ weights[chunk].to(pair.dtype))
+    return changes

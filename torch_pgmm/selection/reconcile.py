@@ -1,0 +1,42 @@
+"""Joins what a review found on the reservoir with what the running statistics know of all rows."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torch_pgmm.em.steps import log_joints
+from torch_pgmm.kernels import normalise_
+from torch_pgmm.mixture import Mixture
+from torch_pgmm.rows import Rows
+
+
+def reconcile(found: Mixture, running: Mixture, running_weight: float, rows: Rows) -> tuple[Mixture, Tensor]:
+    """The components of `found`, and the weight of `rows` in each.
+
+    Where one differs from a running component by no more than sampling explains, the running one is the
+    better estimate of it, and takes its place.
+    """
+    if not len(rows):
+        return found, found.weights
+    size, both = len(found), found.joined(running).normalised()
+    sums, fits = found.means.new_zeros(size, 2), found.means.new_zeros(size, len(both))
+    for chunk, log_joint in log_joints(both, rows):
+        part, log_joint = rows[chunk], log_joint.to(sums.dtype)
+        posterior = log_joint[:size].clone()
+        normalise_(posterior, part.all_weights())
+        sums += torch.stack([posterior.sum(1), posterior @ part.all_stands_for()], dim=1)
+        fits += posterior @ (log_joint - both.weights.log().unsqueeze(1)).T
+    counts = sums[:, 0].clamp(min=1e-30)
+    sampling_variance = sums[:, 1] / counts - 1
+    best_fits, partners = fits[:, size:].max(1)
+    running_counts, degrees = (
+        running.weights[partners] * running_weight,
+        found.covariance.untied().n_own_parameters,
+    )
+    degrees += 1 + found.n_features
+    deviance = 2 * (fits.diagonal() - best_fits) + (counts - running_counts) ** 2 / counts
+    agrees = deviance < sampling_variance * (degrees + 3 * math.sqrt(2 * degrees))
+    agrees &= (counts - running_counts) ** 2 < 16 * sampling_variance * counts
+    chosen = both[torch.where(agrees, size + partners, torch.arange(size, device=agrees.device))]
+    return chosen.with_weights(found.weights), running_counts.where(agrees, counts)

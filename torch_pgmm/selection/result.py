@@ -1,0 +1,37 @@
+"""What a search returns."""
+
+from dataclasses import dataclass
+
+from torch_pgmm.mixture import Mixture
+from torch_pgmm.model import PenalizedGMM
+from torch_pgmm.selection.judge import parameter_price
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """One fitted mixture that the search judged. `lam` is 0 for a refit without the penalty."""
+
+    lam: float
+    n_components: int
+    log_likelihood: float
+    bic: float
+    score: float  # by the search's criterion; lower is better
+    covariance: str
+
+
+@dataclass(frozen=True)
+class Selection:
+    model: PenalizedGMM
+    path: list[Candidate]  # in the order tried
+    best: Candidate  # the entry of `model`
+    interrupted: bool = False
+
+
+def candidate(
+    mixture: Mixture, lam: float, criterion: str, log_likelihood: float, entropy: float, n_rows: float
+) -> Candidate:
+    """`entropy` is that of the assignments for "icl", and 0 otherwise."""
+    bic, score = (
+        mixture.n_parameters * parameter_price(name, n_rows) - 2 * log_likelihood for name in ("bic", criterion)
+    )
+    return Candidate(lam, len(mixture), log_likelihood, bic, score + 2 * entropy, mixture.covariance.name)

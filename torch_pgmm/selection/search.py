@@ -1,0 +1,180 @@
+"""The default search: down a penalized path from many components, then local moves from its best."""
+
+import math
+from dataclasses import dataclass, replace
+
+from torch import Tensor
+
+from torch_pgmm.checks import check_memory
+from torch_pgmm.devices import Random
+from torch_pgmm.em.converge import Outcome, converge
+from torch_pgmm.em.start import initial_mixture
+from torch_pgmm.mixture import Mixture
+from torch_pgmm.penalties import LogPenalty, Penalty, penalty_named
+from torch_pgmm.rows import Rows
+from torch_pgmm.selection.judge import Judge, Verdict
+from torch_pgmm.selection.merges import propose_merges
+from torch_pgmm.selection.moves import Move, apply, disjoint, reshuffled
+from torch_pgmm.selection.splits import propose_splits
+
+PATH_PASSES, TRIAL_PASSES = 6, 40
+# A move is tried if its estimated change is below this many prices: EM makes up for some of the estimate.
+SPLIT_PROMISE, MERGE_PROMISE = 0.55, 3.0
+PATIENCE = 4  # steps down the path, or moves of a kind, that may fail before the rest are given up
+
+
+@dataclass(frozen=True)
+class Rules:
+    criterion: str = "bic"
+    penalty: str = "log"
+    max_components: int | None = None
+    init: str = "kmeans"
+
+
+class Host:
+    """Where a search runs its path and reports. This one runs it directly and tells nobody."""
+
+    def run(
+        self, mixture: Mixture, rows: Rows, penalty: Penalty, floor: Tensor, passes: int, tolerance: float
+    ) -> Mixture:
+        return converge(mixture, rows, penalty, floor, passes, tolerance).mixture
+
+    def judged(self, verdict: Verdict, lam: float, followed: bool) -> None:
+        """`followed` says whether the search goes on from this mixture."""
+
+
+def default_components(like: Mixture, n_rows: int) -> int:
+    """The root of n, as far as each component has rows for its parameters."""
+    return min(math.ceil(math.sqrt(n_rows)), max(n_rows // (2 * like.parameters_each), 16))
+
+
+class Search:
+    """A search on distinct rows in memory. `like` is any mixture of the structure wanted."""
+
+    def __init__(self, rows: Rows, floor: Tensor, like: Mixture, rules: Rules, random: Random, host: Host) -> None:
+        self.judge = Judge(rows, floor, rules.criterion)
+        self._like, self._rules, self._random, self._host = like, rules, random, host
+        self._limit = min(rules.max_components or len(rows), like.covariance.max_components(len(rows)))
+
+    def from_scratch(self) -> Verdict:
+        """Descend from K-means, from twice as many components if the start proves too small, and improve."""
+        n_rows = min(len(self.judge.rows), self._path_rows(1))
+        size = min(self._rules.max_components or default_components(self._like, n_rows), self._limit)
+        best = self._descend(size)
+        while 0.8 * size < len(best.mixture) and size < self._limit:
+            size = min(2 * size, self._limit)
+            if (larger := self._descend(size)).score < best.score:
+                best = larger
+        return self.improve(best.mixture)
+
+    def from_mixture(self, start: Mixture) -> Verdict:
+        return self.improve(self._descend(start).mixture)
+
+    def improve(self, start: Mixture) -> Verdict:
+        """Merge and split until neither helps."""
+        best = self.refit(start)
+        while len(best.mixture) > self._limit:
+            best = self.refit(apply(best.mixture, propose_merges(best, self.judge)[:1]))
+        while True:
+            merges = propose_merges(best, self.judge)
+            better = self._try(best, merges, MERGE_PROMISE, len(merges))
+            if better is best:
+                better = self._grow(best, merges)
+            if better is best and (shuffled := reshuffled(best.mixture, self.judge.n_rows)):
+                better = self._trial(best, shuffled)
+            if better is best:
+                return best
+            best = better
+
+    def finish(self, best: Verdict, max_passes: int | None, tol: float | None) -> Outcome:
+        """Run the winner to convergence, and tell the host."""
+        n_rows = self.judge.n_rows
+        tolerance = max(0.005, 2e-7 * n_rows) if tol is None else tol * n_rows
+        outcome = converge(best.mixture, self.judge.rows, LogPenalty(0), self.judge.floor, max_passes or 500, tolerance)
+        self._host.judged(self.judge(outcome.mixture), 0.0, followed=True)
+        return outcome
+
+    def refit(self, start: Mixture) -> Verdict:
+        verdict = self._unpenalized(start)
+        self._host.judged(verdict, 0.0, followed=True)
+        return verdict
+
+    def _path_rows(self, n_components: int) -> int:
+        each = self._like.parameters_each
+        return max(16384 if each < 32 else 8192, 12 * each, 64 * n_components)
+
+    def _descend(self, start: Mixture | int) -> Verdict:
+        """Penalized runs with merges between them. They see a sample; all rows judge what they give."""
+        rows, floor = self.judge.rows, self.judge.floor
+        size = start if isinstance(start, int) else len(start)
+        check_memory(size, rows.n_features, self._like.covariance.factor[0].numel(), rows.device)
+        explorer = self.judge
+        if len(rows) > 1.5 * self._path_rows(size):
+            explorer = Judge(rows.subsample(self._path_rows(size), self._random), floor, self._rules.criterion, 4)
+        if isinstance(start, int):
+            start = initial_mixture(explorer.rows, start, self._like, floor, self._random, self._rules.init)
+        mixture, each, price = start, start.parameters_each, explorer.typical_price(start)
+        best, misses = None, 0
+        while True:
+            # A component dies below D_f / 2 rows, unless that would wipe out many at once.
+            lam = min(1 / (2 * explorer.n_rows), 0.3 / (len(mixture) * each))
+            penalty = penalty_named(self._rules.penalty, lam)
+            mixture = self._host.run(mixture, explorer.rows, penalty, floor, PATH_PASSES, 0.02 * price)
+            local = explorer(mixture)
+            verdict = local if explorer is self.judge else self.judge(local.mixture)
+            self._host.judged(verdict, lam, followed=True)
+            best, misses = (verdict, 0) if best is None or verdict.score < best.score else (best, misses + 1)
+            if len(mixture) == 1 or misses >= PATIENCE or verdict.score > best.score + 3 * price:
+                return best
+            merges = propose_merges(local, explorer)
+            mixture = apply(local.mixture, disjoint([move for move in merges if move.change < 0]) or merges[:1])
+
+    def _grow(self, best: Verdict, merges: list[Move]) -> Verdict:
+        room = self._limit - len(best.mixture)
+        if not room and len(best.mixture) < 3:
+            return best
+        splits = propose_splits(best, self.judge, self._random)
+        if room:
+            return self._try(best, splits, SPLIT_PROMISE, room)
+        # At the limit, a split must be paid for with a merge elsewhere.
+        for split in splits[:1]:
+            swap = disjoint([split, *merges])[:2]
+            if len(swap) == 2 and split.change + swap[1].change < split.price:
+                return self._trial(best, apply(best.mixture, swap))
+        return best
+
+    def _try(self, best: Verdict, moves: list[Move], promise: float, at_most: int) -> Verdict:
+        """All the moves that should pay, at once; failing that, the promising ones in turn."""
+        sure = disjoint([move for move in moves if move.change < 0])[:at_most]
+        if len(sure) > 1 and (better := self._trial(best, apply(best.mixture, sure))) is not best:
+            return better
+        places, failures = list(range(len(best.mixture))), 0  # the old index of each component
+        for move in moves:
+            if failures >= PATIENCE or not at_most:
+                break
+            if move.promise > promise or not set(move.removed) <= set(places):
+                continue
+            start = apply(best.mixture, [replace(move, removed=tuple(map(places.index, move.removed)))])
+            if (better := self._trial(best, start)) is best:
+                failures += 1
+                continue
+            best, at_most = better, at_most - 1
+            if len(best.mixture) != len(start):
+                break
+            places = [place for place in places if place not in move.removed] + [-1] * len(move.added)
+        return best
+
+    def _trial(self, best: Verdict, start: Mixture) -> Verdict:
+        trial = self._unpenalized(start)
+        same_size = len(trial.mixture) == len(best.mixture)
+        wins = trial.score < best.score - (4 * self._tolerance(start) if same_size else 0)
+        self._host.judged(trial, 0.0, followed=wins)
+        return trial if wins else best
+
+    def _unpenalized(self, start: Mixture) -> Verdict:
+        rows, floor = self.judge.rows, self.judge.floor
+        return self.judge(converge(start, rows, LogPenalty(0), floor, TRIAL_PASSES, self._tolerance(start)).mixture)
+
+    def _tolerance(self, mixture: Mixture) -> float:
+        """Small beside a component's price, and above the rounding of a float32 sum."""
+        return max(0.004 * self.judge.typical_price(mixture), 1e-6 * self.judge.n_rows)

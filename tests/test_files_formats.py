@@ -49,15 +49,11 @@ def save_sheets(path, **sheets):
 def test_blocks_are_exact_and_can_be_read_again(tmp_path, suffix, n_rows):
     values = np.random.default_rng(0).uniform(size=(100, 4)).round(6)
     values[:, 1] = np.arange(100)
-    table = Table(
-        save(tmp_path / f"t{suffix}", values), columns=["x3", "x0"], weight_column="x2", id_column="x1"
-    )
+    table = Table(save(tmp_path / f"t{suffix}", values), columns=["x3", "x0"], weight_column="x2", id_column="x1")
     assert table.has_names == (suffix != ".npy")
     for _ in range(2):
         blocks = list(table.blocks(n_rows))
-        assert [len(block.values) for block in blocks] == [
-            min(n_rows, 100 - i) for i in range(0, 100, n_rows)
-        ]
+        assert [len(block.values) for block in blocks] == [min(n_rows, 100 - i) for i in range(0, 100, n_rows)]
         assert all(block.values.flags.c_contiguous and block.values.flags.writeable for block in blocks)
         np.testing.assert_array_equal(np.concatenate([block.values for block in blocks]), values[:, [3, 0]])
         np.testing.assert_array_equal(np.concatenate([block.weights for block in blocks]), values[:, 2])
@@ -108,9 +104,7 @@ def test_reading_holds_a_small_part_of_the_file(tmp_path, monkeypatch, suffix):
     before = pa.total_allocated_bytes()
     tracemalloc.start()
     try:
-        peak = max(
-            pa.total_allocated_bytes() + tracemalloc.get_traced_memory()[0] for _ in table.blocks(4096)
-        )
+        peak = max(pa.total_allocated_bytes() + tracemalloc.get_traced_memory()[0] for _ in table.blocks(4096))
     finally:
         tracemalloc.stop()
     assert peak - before < values.nbytes / 2
@@ -172,9 +166,7 @@ def test_parquet_with_repeated_names(tmp_path):
 def test_workbook_as_people_lay_it_out(tmp_path):
     day = datetime.date(2024, 1, 2)
     rows = [["Report"], [], ["id", "=1+1", "day", "b"], ["007", 1.234, day, "2,5"], [], [8, -3, day]]
-    path = save_sheets(
-        tmp_path / "t.xlsx", Notes=[["Hello"]], Data=[[None, *row] for row in rows], More=[[9]]
-    )
+    path = save_sheets(tmp_path / "t.xlsx", Notes=[["Hello"]], Data=[[None, *row] for row in rows], More=[[9]])
     table = Table(path, id_column="id")
     (block,) = table.blocks()
     assert table.columns == ["=1+1", "b"]

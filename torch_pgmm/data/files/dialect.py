@@ -26,8 +26,10 @@ def squeeze_spaces(text: str) -> str:
     return text.replace("\n ", "\n").replace(" \n", "\n").strip(" ")
 
 
-def split_rows(path: Path, text: str, delimiter: str, first_line: int = 1) -> Iterator[Row]:
-    """Yield the rows of a text that are not blank. This is the slow, forgiving way to read."""
+def split_rows(
+    path: Path, text: str, delimiter: str, first_line: int = 1, full_width: int | None = None
+) -> Iterator[Row]:
+    """Yield the rows of a text that are not blank, or that have `full_width` cells. The slow, forgiving way."""
     lines = io.StringIO(text).readlines()
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     start = 0
@@ -38,7 +40,7 @@ def split_rows(path: Path, text: str, delimiter: str, first_line: int = 1) -> It
                 record = lines[start : reader.line_num]
                 list(csv.reader(record, delimiter=delimiter, skipinitialspace=True, strict=True))
             row = Row(first_line + start, first_line + reader.line_num - 1, cells)
-            if lines[start].strip() and not row.is_blank:
+            if lines[start].strip() and (not row.is_blank or len(cells) == full_width):
                 yield row
             start = reader.line_num
     except csv.Error as error:

@@ -15,9 +15,7 @@ def require_names(source: Source, names: Sequence[str], flag: str) -> None:
         raise file_error(source.path, problem)
 
 
-def check_features(
-    path: Path, sources: Sequence[Source], columns: Sequence[str], exclude: Sequence[str]
-) -> list[str]:
+def check_features(path: Path, sources: Sequence[Source], columns: Sequence[str], exclude: Sequence[str]) -> list[str]:
     """Return the features that the user listed."""
     for source in sources:
         require_names(source, columns, "--columns")

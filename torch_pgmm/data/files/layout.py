@@ -127,9 +127,7 @@ def _may_be_data(row: Row, width: int, header: bool | None) -> bool:
     return not any(map(is_word, row.cells)) or (len(row.cells) == width and not is_padded_title)
 
 
-def _find_header(
-    path: Path, rows: list[Row], n_above: int, width: int, measured: list[int], unit: str
-) -> Row | None:
+def _find_header(path: Path, rows: list[Row], n_above: int, width: int, measured: list[int], unit: str) -> Row | None:
     """The fullest row of names among the `n_above` rows above the first clean row of data."""
     above = rows[:n_above]
     labels = [row.cells[0] for row in rows[n_above:]]

@@ -41,6 +41,7 @@ class Options:
     decimal: str | None = None
     header: bool | None = None
     sheet: str | None = None
+    keep_empty_rows: bool = False
 
 
 class Kind(IntEnum):

@@ -44,6 +44,7 @@ class Table:
         decimal: "." or ",".
         header: Whether the table starts with a row of names.
         sheet: The sheet of a workbook. By default, the first one with numbers.
+        keep_empty_rows: Whether a text row of only delimiters is a row of missing values. Otherwise it is skipped.
 
     Attributes:
         columns: The names of the features; x0, x1, ... if the file has none.
@@ -65,6 +66,7 @@ class Table:
         decimal: str | None = None,
         header: bool | None = None,
         sheet: str | None = None,
+        keep_empty_rows: bool = False,
     ) -> None:
         self.path = Path(path)
         self.n_missing = 0
@@ -77,7 +79,7 @@ class Table:
 
         with self._reporting_os_errors():
             files, self.notices = list_files(self.path)
-            self._open(files, Options(encoding, delimiter, decimal, header, sheet))
+            self._open(files, Options(encoding, delimiter, decimal, header, sheet, keep_empty_rows))
             self._choose_columns(columns, exclude)
         self.has_names = self._sources[0].has_names
         is_single = all(source.is_single_precision(self.columns) for source in self._sources)
@@ -122,9 +124,7 @@ class Table:
             for notice in source.notices:
                 concerned.setdefault(notice, []).append(source.path)
         for notice, (first, *others) in concerned.items():
-            self.notices.append(
-                f"{first} and {len(others)} more: {notice}" if others else f"{first}: {notice}"
-            )
+            self.notices.append(f"{first} and {len(others)} more: {notice}" if others else f"{first}: {notice}")
 
     def _choose_columns(self, columns: Sequence[str] | None, exclude: Sequence[str]) -> None:
         id_names = [] if self._id_column is None else [self._id_column]
@@ -159,16 +159,12 @@ class Table:
         for row in np.flatnonzero(~np.isfinite(weights) | (weights < 0))[:1]:
             weight = "missing" if np.isnan(weights[row]) else weights[row]
             place = f"{chunk.locate(int(row))}, column {quote(self._weight_names[0])}"
-            raise file_error(
-                source.path, f"the weight is {weight}; make it a finite number, 0 or more", place
-            )
+            raise file_error(source.path, f"the weight is {weight}; make it a finite number, 0 or more", place)
 
     def _check_finite(self, source: Source, chunk: Chunk) -> None:
         for row, column in np.argwhere(np.isinf(chunk.values))[:1]:
             place = f"{chunk.locate(int(row))}, column {quote(self.columns[column])}"
-            problem = (
-                "the value is infinite; correct or empty the cell, or leave the column out with --exclude"
-            )
+            problem = "the value is infinite; correct or empty the cell, or leave the column out with --exclude"
             raise file_error(source.path, problem, place)
 
     def _join(self, parts: list[Chunk], n_rows: int) -> Block:

@@ -35,6 +35,7 @@ class TextSource(ColumnarSource):
 
     def __init__(self, path: Path, options: Options) -> None:
         super().__init__(path, options.decimal)
+        self._keeps_empty_rows = options.keep_empty_rows
         self._encoding, is_guess = find_encoding(path, options.encoding)
         if is_guess:
             self.notices.append(f"is not UTF-8 and was read as {self._encoding}; if wrong, use --encoding")
@@ -49,9 +50,7 @@ class TextSource(ColumnarSource):
         if declared := read_sep_line(head):
             head = head[head.index("\n") :]
         requested = options.delimiter or declared
-        self._delimiter = (
-            check_delimiter(path, requested) if requested else find_delimiter(path, head, options)
-        )
+        self._delimiter = check_delimiter(path, requested) if requested else find_delimiter(path, head, options)
         self.point_may_group = self._delimiter == ";"
         rows = sample_rows(path, head, self._delimiter, 1)
         if not rows:
@@ -59,9 +58,7 @@ class TextSource(ColumnarSource):
             return
         self._layout = find_layout(path, rows, options.header)
         self._layout.apply_to(self)
-        self.sample_cells = [c for row in rows if row.line > self._layout.skipped_lines for c in row.cells][
-            :2000
-        ]
+        self.sample_cells = [c for row in rows if row.line > self._layout.skipped_lines for c in row.cells][:2000]
         if UNDECODABLE in "".join(self.names) and not is_guess:
             raise file_error(path, f"the header is not valid {self._encoding}; set --encoding")
         if len(self.names) == 1 and "\n\n" in head.split("\n", self._layout.skipped_lines)[-1].strip():
@@ -76,9 +73,7 @@ class TextSource(ColumnarSource):
                 columns = self._read_cells(text, n_lines) or self._read_slowly(text, first_line)
             if len(columns[names[0]]):
                 ids = None if id_name is None else pc.utf8_trim(columns[id_name], " ")
-                yield Piece(
-                    {name: columns[name] for name in names}, ids, partial(self._locate, text, first_line)
-                )
+                yield Piece({name: columns[name] for name in names}, ids, partial(self._locate, text, first_line))
         if text.rstrip(",;\t\n ").rpartition("\n")[2].lstrip('" ').lower().startswith(TOTAL_LABELS):
             refuse_totals(self.path, list(self._rows(text, first_line)))
 
@@ -140,20 +135,18 @@ class TextSource(ColumnarSource):
             return columns
         if len(columns) == 1:
             return None  # Arrow does not tell a line of spaces from a quoted empty cell
+        if self._keeps_empty_rows:
+            return columns
         return {name: cells.filter(pc.invert(is_blank)) for name, cells in columns.items()}
 
-    def _parse_span(
-        self, text: str, n_lines: int, types: dict[str, pa.DataType]
-    ) -> dict[str, pa.Array] | None:
+    def _parse_span(self, text: str, n_lines: int, types: dict[str, pa.DataType]) -> dict[str, pa.Array] | None:
         # Real names are stripped, so these cannot clash with them.
         trailing = {f" {i}": pa.string() for i in range(len(self.names), self._layout.n_fields)}
         data = text.encode()
         try:
             table = csv.open_csv(
                 pa.BufferReader(data),
-                csv.ReadOptions(
-                    column_names=[*self.names, *trailing], block_size=len(data) + 1, use_threads=False
-                ),
+                csv.ReadOptions(column_names=[*self.names, *trailing], block_size=len(data) + 1, use_threads=False),
                 csv.ParseOptions(delimiter=self._delimiter, newlines_in_values='"' in text),
                 csv.ConvertOptions(
                     column_types=types | trailing,
@@ -173,13 +166,12 @@ class TextSource(ColumnarSource):
     def _read_slowly(self, text: str, first_line: int) -> dict[str, pa.Array]:
         """The slow way, for comments and odd blank lines among the rows, and for finding a ragged row."""
         rows = [row.cells for row in self._rows(text, first_line)]
-        return {
-            name: pa.array([cells[i] for cells in rows], pa.string()) for i, name in enumerate(self.names)
-        }
+        return {name: pa.array([cells[i] for cells in rows], pa.string()) for i, name in enumerate(self.names)}
 
     def _rows(self, text: str, first_line: int) -> Iterator[Row]:
         width = len(self.names)
-        for row in split_rows(self.path, text, self._delimiter, first_line):
+        full_width = self._layout.n_fields if self._keeps_empty_rows else None
+        for row in split_rows(self.path, text, self._delimiter, first_line, full_width):
             if len(row.cells) != width and row.is_comment:
                 continue
             if len(row.cells) < width or "".join(row.cells[width:]).strip():

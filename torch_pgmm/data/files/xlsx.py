@@ -49,13 +49,9 @@ class XlsxSource(ColumnarSource):
         sample = list(islice(self._rows(), SAMPLE_ROWS))
         if not sample:
             return
-        self._margin = min(
-            next(i for i, v in enumerate(values) if as_text(v).strip()) for _, values in sample
-        )
+        self._margin = min(next(i for i, v in enumerate(values) if as_text(v).strip()) for _, values in sample)
         width = max(len(values) for _, values in sample)
-        rows = [
-            Row(n, n, [as_text(v) for v in self._fit(values, width - self._margin)]) for n, values in sample
-        ]
+        rows = [Row(n, n, [as_text(v) for v in self._fit(values, width - self._margin)]) for n, values in sample]
         self._layout = find_layout(path, rows, options.header, unit="row")
         self._layout.apply_to(self)
         self.has_rows = rows[-1].line > self._layout.skipped_lines
@@ -85,9 +81,7 @@ class XlsxSource(ColumnarSource):
             visible = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
             chosen = next((sheet.title for sheet in visible if self._has_numbers(sheet)), titles[0])
         if len(titles) > 1:
-            self.notices.append(
-                f"read the sheet {quote(chosen)} of {quote_all(titles)}; --sheet picks another"
-            )
+            self.notices.append(f"read the sheet {quote(chosen)} of {quote_all(titles)}; --sheet picks another")
         return chosen
 
     @staticmethod

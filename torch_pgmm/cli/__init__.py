@@ -1,0 +1,39 @@
+"""The `pgmm` command. Nothing heavy is imported until the arguments have been read."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Any
+
+from torch_pgmm.cli.parser import build_parser
+from torch_pgmm.cli.text import tell
+
+_MODULES = {"fit": "fit", "predict": "use", "sample": "use", "show": "use"}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Returns the exit status: 0, 2 for bad input, or 130 after Ctrl-C."""
+    try:
+        arguments = build_parser().parse_args(None if argv is None else list(argv))
+        command = getattr(import_module(f"{__name__}.{_MODULES[arguments.subcommand]}"), arguments.subcommand)
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            return command(arguments[arguments.subcommand])
+    except KeyboardInterrupt:
+        tell("interrupted before there was a result to keep")
+        return 130
+    except BrokenPipeError:  # the reader, such as `head`, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except OSError as error:
+        tell(f"error: {error.filename}: {error.strerror}" if error.filename else f"error: {error}")
+        return 2
+    except (ValueError, MemoryError) as error:
+        tell(f"error: {error}")
+        return 2
+
+
+def _show_warning(message: Warning | str, *where: Any, **more: Any) -> None:
+    tell(f"warning: {message}")

@@ -1,0 +1,164 @@
+"""`pgmm fit`."""
+
+import json
+import os
+import tempfile
+from collections.abc import Callable
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import yaml
+from jsonargparse import Namespace
+
+from torch_pgmm import datasets
+from torch_pgmm.checks import check_choice
+from torch_pgmm.cli.parser import file_options
+from torch_pgmm.cli.text import component_table, describe, tell
+from torch_pgmm.cli.use import MODEL_FILE, load_model
+from torch_pgmm.data.files import Table
+from torch_pgmm.em.start import LLOYD_ROUNDS
+from torch_pgmm.jobs.fit import fit_in
+from torch_pgmm.jobs.grid import measured
+from torch_pgmm.jobs.select import select_in
+from torch_pgmm.jobs.session import Session, open_session
+from torch_pgmm.jobs.settings import Settings
+from torch_pgmm.selection.result import Selection
+
+SEARCH_OPTIONS = ("max_components", "criterion", "search", "half_life", "reservoir_size")
+SHARED_OPTIONS = (
+    "covariance",
+    "rank",
+    "penalty",
+    "batch_size",
+    "max_epochs",
+    "tol",
+    "missing",
+    "min_variance",
+)
+EXAMPLES: dict[str, Callable[[int], Any]] = {
+    "example:one": lambda seed: datasets.example_one().sample(600, seed=seed),
+    "example:two": lambda seed: datasets.example_two().sample(1000, seed=seed),
+    "example:drift": datasets.drifting_stream,
+}
+
+
+def fit(arguments: Namespace) -> int:
+    out, search = Path(arguments.out), {name: arguments[name] for name in SEARCH_OPTIONS}
+    settings = _settings(arguments, out)
+    data = _open_data(arguments, settings)
+    job = {**search, "n_components": arguments.n_components, "lam": arguments.lam}
+    with open_session(data, settings, job, resume=arguments.resume) as session:
+        is_first = session.team.rank == 0
+        for notice in data.notices if isinstance(data, Table) and is_first else []:
+            tell(notice)
+        if arguments.n_components is None:
+            selection = select_in(session, **search)
+        else:
+            lam = arguments.lam or 0.0
+            model = fit_in(session, arguments.n_components, lam)
+            entry = measured(session, model, lam, arguments.criterion)
+            selection = Selection(model, [entry], entry, session.interrupted)
+        summary = _summary(selection, session, data, arguments.criterion)
+        if selection.interrupted and (out / MODEL_FILE).exists():
+            out = out / "interrupted"  # beside the earlier result, not over it
+        session.team.decide(lambda: _write(out, selection, session, summary, arguments))
+    if is_first:
+        _report(out, selection, summary, arguments.json)
+    return 130 if selection.interrupted else 0
+
+
+def _settings(arguments: Namespace, out: Path) -> Settings:
+    if arguments.data is None:
+        raise ValueError("No data is named: run pgmm fit DATA --out DIR, or put `data:` in the config.")
+    if arguments.n_components is None and arguments.lam is not None:
+        raise ValueError("--lam is for one run without the search: give --n-components too.")
+    if arguments.n_components is not None and (arguments.max_components or arguments.half_life):
+        raise ValueError("--n-components skips the search, so --max-components and --half-life do not apply: drop one.")
+    if out.exists() and not out.is_dir():
+        raise ValueError(f"--out {out} is a file: name a folder.")
+    trainer = {"enable_progress_bar": not arguments.quiet, **arguments.trainer}
+    if arguments.devices is not None:
+        trainer["devices"] = arguments.devices
+    if "TORCHELASTIC_RUN_ID" in os.environ:  # torchrun has started the processes
+        devices = int(os.environ["LOCAL_WORLD_SIZE"])
+        trainer = {"devices": devices, "num_nodes": int(os.environ["WORLD_SIZE"]) // devices, **trainer}
+    if arguments.device and "devices" in trainer:
+        trainer.setdefault("accelerator", arguments.device)
+    init = arguments.init
+    return Settings(
+        **{name: arguments[name] for name in (*SHARED_OPTIONS, "seed", "checkpoint_seconds")},
+        init=load_model(init) if init not in LLOYD_ROUNDS and Path(init).exists() else init,
+        device=None if "devices" in trainer else arguments.device,
+        checkpoint=out / "checkpoint.safetensors",
+        log_dir=out / "tensorboard",
+        trainer=trainer,
+    )
+
+
+def _open_data(arguments: Namespace, settings: Settings) -> Any:
+    if arguments.data.startswith("example:"):
+        check_choice("example", arguments.data, EXAMPLES)
+        return EXAMPLES[arguments.data](arguments.seed)
+
+    def table(columns: list[str] | None, exclude: list[str] | None) -> Table:
+        columns = columns or (None if exclude or not settings.start else settings.start.columns)
+        options = {"weight_column": arguments.weight_column, **file_options(arguments)}
+        return Table(arguments.data, columns=columns, exclude=exclude or (), **options)
+
+    try:
+        return table(arguments.columns, arguments.exclude)
+    except ValueError:  # not names with commas in them, so lists with commas between
+        lists = [
+            names and [part for name in names for part in name.split(",")]
+            for names in (arguments.columns, arguments.exclude)
+        ]
+        return table(*lists)
+
+
+def _summary(selection: Selection, session: Session, data: Any, criterion: str) -> dict[str, Any]:
+    is_table = isinstance(data, Table)
+    return {
+        **describe(selection.model),
+        "n_rows": session.n_rows,
+        "n_missing": data.n_missing if is_table else 0,
+        **{name: getattr(selection.best, name) for name in ("bic", "log_likelihood", "lam")},
+        "criterion": criterion,
+        "interrupted": selection.interrupted,
+        "path": [asdict(entry) for entry in selection.path],
+    }
+
+
+def _write(out: Path, selection: Selection, session: Session, summary: dict[str, Any], arguments: Namespace) -> None:
+    """Everything is made aside first, so that a failure leaves an earlier result whole."""
+    from torch_pgmm import plots
+
+    model = selection.model
+    config = {name: value for name, value in arguments.as_dict().items() if name not in ("config", "json", "resume")}
+    files = {
+        "config.yaml": yaml.safe_dump({k: v for k, v in config.items() if v is not None}, sort_keys=False).encode(),
+        "components.png": plots.as_png(plots.components_figure(model._live(), session.glimpse, model.columns)),
+        "path.png": plots.as_png(plots.path_figure(selection)),
+        "summary.json": json.dumps(summary, indent=1).encode(),
+    }
+    out.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix=".writing-", dir=out) as scratch:
+        for name, content in files.items():
+            Path(scratch, name).write_bytes(content)
+        model.save(Path(scratch, MODEL_FILE))
+        for name in (*files, MODEL_FILE):
+            Path(scratch, name).replace(out / name)
+
+
+def _report(out: Path, selection: Selection, summary: dict[str, Any], as_json: bool) -> None:
+    if summary["n_missing"]:
+        tell(f"{summary['n_missing']:,} empty or NA cells were marginalised")
+    if selection.interrupted:
+        tell(f"the best model so far is in {out}; add --resume to the same command to go on")
+    if as_json:
+        print(json.dumps(summary))
+        return
+    components = f"{summary['n_components']} component{'s' * (summary['n_components'] != 1)}"
+    print(f"{components} ({summary['covariance']}) for {summary['n_rows']:,} rows, BIC {summary['bic']:.1f}\n")
+    print(component_table(selection.model))
+    print(f"\nWrote {out / MODEL_FILE}, a summary and plots. To watch the run: tensorboard --logdir {out}")

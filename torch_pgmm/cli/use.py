@@ -1,0 +1,119 @@
+"""`pgmm predict`, `sample` and `show`: what a saved model can do, without Lightning."""
+
+import csv
+import io
+import json
+import re
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from pathlib import Path
+from typing import IO, Any
+
+import torch
+from jsonargparse import Namespace
+
+from torch_pgmm import scoring
+from torch_pgmm.checks import check_count
+from torch_pgmm.cli.parser import file_options
+from torch_pgmm.cli.text import column_names, component_table, describe, tell
+from torch_pgmm.data.files import Table
+from torch_pgmm.devices import Random, usable_device
+from torch_pgmm.model import PenalizedGMM, load
+from torch_pgmm.storage import replacing
+
+MODEL_FILE = "model.safetensors"
+_FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+
+
+def load_model(path: str, device: str = "cpu") -> PenalizedGMM:
+    return load(Path(path, MODEL_FILE) if Path(path).is_dir() else path, usable_device(device))
+
+
+def show(arguments: Namespace) -> int:
+    model = load_model(arguments.model)
+    print(json.dumps(describe(model)) if arguments.json else component_table(model))
+    return 0
+
+
+def sample(arguments: Namespace) -> int:
+    check_count("--n", arguments.n)
+    model = load_model(arguments.model)
+    starts = range(0, arguments.n, step := _block_rows(model))
+    seeds = Random(arguments.seed).integers(len(starts), torch.device("cpu")).tolist()
+    blocks = (
+        model.sample(min(step, arguments.n - start), seed=seed).T.numpy()
+        for start, seed in zip(starts, seeds, strict=True)
+    )
+    _write_csv(arguments.out, column_names(model), blocks, inputs=[arguments.model])
+    return 0
+
+
+def predict(arguments: Namespace) -> int:
+    model = load_model(arguments.model, arguments.device)
+    model.missing = "marginalize"
+    table = _table_for(model, arguments)
+
+    def blocks() -> Iterator[list[Any]]:
+        for block in table.blocks(_block_rows(model)):
+            labels, probabilities, densities = model._score(model._input(block.values), scoring.verdicts).cpu().T
+            ids = [] if block.ids is None else [[as_text(cell) for cell in block.ids]]
+            yield [*ids, labels.long().numpy(), probabilities.float().numpy(), densities.numpy()]
+
+    names = [arguments.id_column] * bool(arguments.id_column) + ["component", "probability", "log_density"]
+    _write_csv(arguments.out, names, blocks(), inputs=[arguments.model, arguments.data])
+    if table.n_missing:
+        tell(f"{table.n_missing:,} empty or NA cells were marginalised")
+    return 0
+
+
+def as_text(cell: str) -> str:
+    """With an apostrophe in front if a spreadsheet would run it as a formula."""
+    return f"'{cell}" if _FORMULA.match(cell) and not _NUMBER.fullmatch(cell) else cell
+
+
+def _table_for(model: PenalizedGMM, arguments: Namespace) -> Table:
+    """Columns are matched by name if the model and the file both have names, else by position."""
+    options = {"id_column": arguments.id_column, "keep_empty_rows": True, **file_options(arguments)}
+    try:
+        table = Table(arguments.data, columns=model.columns, **options)
+    except ValueError as by_name:
+        try:
+            table = Table(arguments.data, **options)
+        except ValueError:
+            raise by_name from None
+        if table.has_names:
+            raise
+    for notice in table.notices:
+        tell(notice)
+    if len(table.columns) != model.n_features:
+        raise ValueError(
+            f"{arguments.data} has {len(table.columns)} numeric columns and the model has {model.n_features}, "
+            "and they cannot be matched by name: give a file with the model's columns alone."
+        )
+    return table
+
+
+def _block_rows(model: PenalizedGMM) -> int:
+    return max(min(2**16, 2**21 // model.n_features), 256)
+
+
+def _write_csv(path: str | None, names: list[str], blocks: Iterator[Any], inputs: Sequence[str]) -> None:
+    import pyarrow
+    import pyarrow.csv
+
+    if path and Path(path).exists() and any(Path(path).samefile(source) for source in inputs):
+        raise ValueError(f"--out {path} is also an input: name another file.")
+    output: AbstractContextManager[IO[bytes]] = replacing(Path(path)) if path else nullcontext(sys.stdout.buffer)
+    with output as file:
+        for index, columns in enumerate(blocks):
+            if not index:
+                header = io.StringIO()
+                csv.writer(header, lineterminator="\n").writerow(map(as_text, names))
+                file.write(header.getvalue().encode())
+            buffer = pyarrow.BufferOutputStream()
+            table = pyarrow.table(list(columns), names=names)
+            pyarrow.csv.write_csv(table, buffer, pyarrow.csv.WriteOptions(include_header=False))
+            file.write(buffer.getvalue())
+        file.flush()

@@ -1,0 +1,168 @@
+"""Rows that can be read in batches: from memory, or from something that yields blocks."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_pgmm.checks import as_float_tensor, check_finite, check_weights, check_width
+from torch_pgmm.devices import Random
+from torch_pgmm.em.reservoir import Reservoir
+from torch_pgmm.rows import Rows, draw
+
+BLOCK_VALUES = 2**20
+CONVENIENT_ROWS = 32768
+
+
+class Source(ABC):
+    """Every row that comes out has been checked, and comes out once a pass."""
+
+    columns: list[str] | None = None
+    is_rereadable = True
+    is_file = False
+
+    @abstractmethod
+    def batches(self, size: int | None, pass_index: int = 0, shuffle: Random | None = None) -> Iterator[Rows]:
+        """Batches of `size` rows, the last one shorter; with None, of any convenient size."""
+
+    @abstractmethod
+    def head(self, n_rows: int) -> Rows | None:
+        """The first rows, without using them up: `n_rows` if there are as many, None if there are none."""
+
+    @abstractmethod
+    def sample(self, n_rows: int, random: Random) -> Rows | None:
+        """Rows that stand for all, as far as that can be had without using the source up."""
+
+
+class ArraySource(Source):
+    """A tensor or an array, which may be memory-mapped. It is converted a block at a time, never whole."""
+
+    def __init__(self, values: Any, weights: Tensor | None, missing: str) -> None:
+        if values.ndim == 1:
+            values = values[:, None]
+        if values.ndim != 2 or not values.shape[1]:
+            raise ValueError(f"The data has shape {tuple(values.shape)}: give it as (rows, columns).")
+        if weights is not None:
+            check_weights(weights, len(values))
+        self._values, self._weights, self._incomplete = values, weights, False
+        self._block_rows = max(BLOCK_VALUES // values.shape[1], 1)
+        for start in range(0, len(values), self._block_rows):
+            block = as_float_tensor(values[start : start + self._block_rows]).detach()
+            self._incomplete |= _checked(block, missing, start)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def batches(self, size: int | None, pass_index: int = 0, shuffle: Random | None = None) -> Iterator[Rows]:
+        order = shuffle.permutation(len(self)) if shuffle and size else None
+        is_converted = as_float_tensor(self._values[:1]).element_size() != self._values.itemsize
+        size = size or self._block_rows * (1 if is_converted else 16)
+        for start in range(0, len(self), size):
+            part = slice(start, start + size)
+            yield self._take(part if order is None else order[part].astype("int64"))
+
+    def head(self, n_rows: int) -> Rows | None:
+        return self._take(slice(n_rows)) if len(self) else None
+
+    def sample(self, n_rows: int, random: Random) -> Rows | None:
+        if not len(self):
+            return None
+        # Sampling the row numbers spares converting the rows that are not drawn.
+        weights = None if self._weights is None else self._weights.cpu().double()
+        drawn, factors = draw(len(self), weights, n_rows, random, torch.device("cpu"))
+        rows = self._take(drawn.numpy())
+        return rows if len(self) <= n_rows else rows.scaled(factors.to(rows.all_weights()))
+
+    def _take(self, index: Any) -> Rows:
+        values = as_float_tensor(self._values[index]).detach()
+        weights = None if self._weights is None else self._weights[index]
+        return Rows(values, weights, incomplete=self._incomplete).to(values.device)
+
+
+class StreamSource(Source):
+    """Blocks from `read(pass_index)`. What was looked at ahead of the first pass is kept for it."""
+
+    def __init__(
+        self, read: Callable[[int], Iterable[Rows]], weights: Tensor | None, missing: str, is_rereadable: bool
+    ) -> None:
+        if weights is not None:
+            check_weights(weights)
+        self._read, self._weights, self._missing, self.is_rereadable = read, weights, missing, is_rereadable
+        self._first: Tensor | None = None
+        self._ahead: list[Rows] = []
+        self._opened: Iterator[Rows] | None = self._blocks(0)
+
+    def batches(self, size: int | None, pass_index: int = 0, shuffle: Random | None = None) -> Iterator[Rows]:
+        return _rebatch(self._pass(pass_index), size or CONVENIENT_ROWS)
+
+    def head(self, n_rows: int) -> Rows | None:
+        if self._opened is None:
+            self._opened = self._blocks(0)
+        n_read = sum(map(len, self._ahead))
+        while n_read < n_rows and (block := next(self._opened, None)) is not None:
+            self._ahead.append(block)
+            n_read += len(block)
+        if not self._ahead:
+            return None
+        self._ahead = [Rows.join(self._ahead)]
+        return self._ahead[0][:n_rows]
+
+    def sample(self, n_rows: int, random: Random) -> Rows | None:
+        if not self.is_rereadable:
+            return self.head(n_rows)
+        reservoir = Reservoir(n_rows)
+        for batch in self.batches(None):
+            reservoir.add([reservoir.offer(batch, random)], len(batch))
+            if reservoir.is_overfull:
+                reservoir.trim()
+        return reservoir.rows() if len(reservoir) else None
+
+    def _pass(self, pass_index: int) -> Iterator[Rows]:
+        opened, ahead, self._opened, self._ahead = self._opened, self._ahead, None, []
+        if self.is_rereadable and (opened is None or pass_index):
+            opened, ahead = self._blocks(pass_index), []
+        while ahead:
+            yield ahead.pop(0)
+        yield from opened or ()
+
+    def _blocks(self, pass_index: int) -> Iterator[Rows]:
+        position = 0
+        for block in self._read(pass_index):
+            if not len(block):
+                continue
+            if self._first is None:
+                self._first = block.values[:0].clone()
+            check_width(block.values, self._first.shape[1])
+            values, weights = block.values.to(self._first.dtype), block.weights
+            if self._weights is not None:
+                weights = self._weights[position : position + len(block)]
+                if len(weights) < len(block):
+                    raise ValueError(f"sample_weight has only {len(self._weights)} entries: give one for each row.")
+            yield Rows(values, weights, incomplete=_checked(values, self._missing, position)).to(values.device)
+            position += len(block)
+        if self._weights is not None and position:
+            check_weights(self._weights, position)
+
+
+def _checked(values: Tensor, missing: str, first_row: int) -> bool:
+    """Whether there are missing values, once it is known that they are allowed."""
+    if values.sum().isfinite():
+        return False
+    check_finite(values, missing, first_row)
+    return bool(values.isnan().any())
+
+
+def _rebatch(blocks: Iterator[Rows], size: int) -> Iterator[Rows]:
+    waiting, n_waiting = [], 0
+    for block in blocks:
+        waiting.append(block)
+        n_waiting += len(block)
+        if n_waiting >= size:
+            joined, n_waiting = Rows.join(waiting), n_waiting % size
+            n_whole = len(joined) - n_waiting
+            yield from (joined[start : start + size] for start in range(0, n_whole, size))
+            waiting = [joined[n_whole:]]
+    if n_waiting:
+        yield Rows.join(waiting)

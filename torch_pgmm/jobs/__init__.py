@@ -1,0 +1,1 @@
+"""`fit` and `select`, and what surrounds their runs: processes, checkpoints and Ctrl-C."""

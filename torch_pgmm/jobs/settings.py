@@ -1,0 +1,62 @@
+"""The keywords that `fit` and `select` share."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+import torch
+
+from torch_pgmm.checks import MISSING_MODES, check_choice, check_count, check_number
+from torch_pgmm.em.start import LLOYD_ROUNDS
+from torch_pgmm.model import PenalizedGMM
+from torch_pgmm.penalties import PENALTIES
+
+PathLike = str | os.PathLike[str]
+
+
+@dataclass(frozen=True)
+class Settings:
+    covariance: str = "full"
+    rank: int | None = None
+    penalty: str = "log"
+    sample_weight: Any = None
+    batch_size: int | None = None
+    max_epochs: int | None = None
+    tol: float | None = None
+    init: str | PenalizedGMM = "kmeans"
+    missing: str | None = None
+    min_variance: Any = None
+    seed: int | None = 0
+    device: torch.device | str | None = None
+    distributed: bool = True
+    checkpoint: PathLike | None = None
+    checkpoint_seconds: float = 30.0
+    log_dir: PathLike | None = None
+    trainer: Mapping[str, Any] | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("penalty", self.penalty, PENALTIES)
+        check_number("checkpoint_seconds", self.checkpoint_seconds)
+        if not isinstance(self.init, PenalizedGMM):
+            check_choice("init", self.init, LLOYD_ROUNDS)
+        if self.missing is not None:
+            check_choice("missing", self.missing, MISSING_MODES)
+        if self.tol is not None:
+            check_number("tol", self.tol)
+        for name, minimum in (("batch_size", 1), ("max_epochs", 1), ("seed", 0)):
+            if getattr(self, name) is not None:
+                check_count(name, getattr(self, name), minimum)
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any]) -> "Settings":
+        """The settings among a function's arguments."""
+        return cls(**{field.name: arguments[field.name] for field in fields(cls)})
+
+    @property
+    def start(self) -> PenalizedGMM | None:
+        return self.init if isinstance(self.init, PenalizedGMM) else None
+
+    @property
+    def init_method(self) -> str:
+        return self.init if isinstance(self.init, str) else "kmeans"

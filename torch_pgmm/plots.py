@@ -1,0 +1,157 @@
+"""Pictures of a mixture and of a search. They use no pyplot state, so they need no screen."""
+
+import io
+import warnings
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patches import Ellipse
+from matplotlib.ticker import MaxNLocator
+from matplotlib.transforms import Affine2D
+
+from torch_pgmm import queries, scoring
+from torch_pgmm.devices import Random
+from torch_pgmm.mixture import Mixture
+from torch_pgmm.rows import Rows
+
+if TYPE_CHECKING:
+    from torch_pgmm.selection.result import Selection
+
+MAX_POINTS = 3000
+_PAIRED = colormaps["tab20"](np.arange(20))
+COLOURS = np.concatenate([_PAIRED[::2], _PAIRED[1::2]])
+
+
+def components_figure(
+    mixture: Mixture, rows: Rows | None, columns: Sequence[str] | None, max_columns: int = 4
+) -> Figure:
+    """The components over the data. Of many columns, those that part the components best are shown in pairs."""
+    shown = _telling_columns(mixture, max_columns)
+    names = [columns[index] if columns else f"x{index}" for index in shown]
+    side = max(len(shown) - 1, 1)
+    figure = Figure(figsize=(3.4 + 2.2 * side, 2.6 + 2.2 * side), layout="constrained")
+    grid = figure.add_gridspec(side, side)
+    points, colours, weights = _points(mixture, rows)
+    if len(shown) == 1:
+        axes = figure.add_subplot()
+        _draw_curves(axes, mixture, points[:, 0], weights)
+        _label(axes, names[0], "density")
+    for row in range(1, len(shown)):
+        for column in range(row):
+            axes, pair = figure.add_subplot(grid[row - 1, column]), [shown[column], shown[row]]
+            draw_ellipses(axes, queries.marginal(mixture, pair), points[:, pair], colours)
+            _label(axes, names[column] if row == side else "", "" if column else names[row])
+    of_columns = f", in {len(shown)} of {mixture.n_features} columns" if len(shown) < mixture.n_features else ""
+    figure.suptitle(f"{len(mixture)} component{'s' * (len(mixture) != 1)}{of_columns}")
+    return figure
+
+
+def draw_ellipses(axes: Axes, mixture: Mixture, points: np.ndarray, colours: np.ndarray | str = "0.6") -> None:
+    """Two-dimensional components at two standard deviations, over (n, 2) points."""
+    axes.scatter(points[:, 0], points[:, 1], s=5, c=colours, alpha=0.45, linewidths=0)
+    means, matrices = mixture.means.cpu().numpy(), mixture.covariance.matrices().cpu().numpy()
+    for index, (mean, matrix) in enumerate(zip(means, matrices, strict=True)):
+        circle = Ellipse(
+            (0, 0),
+            4,
+            4,
+            fill=False,
+            linewidth=1.5,
+            edgecolor=COLOURS[index % len(COLOURS)] * [0.75, 0.75, 0.75, 1],
+        )
+        # Mapping a circle by the Cholesky factor is right even when the axes differ in scale by 1e15.
+        width, shear = matrix[0, 0] ** 0.5, matrix[1, 0] / matrix[0, 0] ** 0.5
+        height = max(matrix[1, 1] - shear**2, 0) ** 0.5
+        circle.set_transform(Affine2D.from_values(width, shear, 0, height, *mean) + axes.transData)
+        axes.add_artist(circle)
+    reach = 2.3 * np.sqrt(matrices.diagonal(axis1=1, axis2=2))
+    for axis, limits in enumerate(("xlim", "ylim")):
+        outline = np.concatenate([means[:, axis] - reach[:, axis], means[:, axis] + reach[:, axis]])
+        axes.set(**{limits: _limits(points[:, axis], outline)})
+    axes.locator_params(nbins=5)
+
+
+def path_figure(selection: "Selection") -> Figure:
+    """Every candidate's BIC, against its number of components and against its lambda."""
+    figure = Figure(figsize=(9.5, 4), layout="constrained")
+    by_size, by_lambda = figure.subplots(1, 2, sharey=True)
+    best = selection.best
+    kinds = sorted({(entry.covariance, entry.lam > 0) for entry in selection.path})
+    for colour, (covariance, penalized) in zip(COLOURS, kinds, strict=False):
+        entries = [entry for entry in selection.path if (entry.covariance, entry.lam > 0) == (covariance, penalized)]
+        excess = [entry.bic - best.bic for entry in entries]
+        style = {"color": colour, "marker": "o" if penalized else "x", "markersize": 5, "linestyle": ""}
+        label = f"{covariance}, {'penalized' if penalized else 'refitted'}"
+        by_size.plot([entry.n_components for entry in entries], excess, label=label, **style)
+        by_lambda.plot([entry.lam for entry in entries], excess, **style)
+    for axes, place in ((by_size, best.n_components), (by_lambda, best.lam)):
+        axes.plot(place, 0, "*", color="black", markersize=13, label="chosen")
+        axes.grid(alpha=0.25)
+    by_size.set_yscale("symlog", linthresh=10)
+    by_size.set(xlabel="components", ylabel="BIC above the chosen model's")
+    by_size.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    by_size.legend(fontsize="small")
+    by_lambda.set_xlabel("lambda")
+    by_lambda.ticklabel_format(axis="x", scilimits=(-2, 2))
+    figure.suptitle(f"Chosen: K = {best.n_components}, BIC {best.bic:,.1f}")
+    return figure
+
+
+def as_png(figure: Figure, dpi: int = 110) -> bytes:
+    buffer = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in a script that the font lacks
+        figure.savefig(buffer, format="png", dpi=dpi)
+    return buffer.getvalue()
+
+
+def _telling_columns(mixture: Mixture, count: int) -> list[int]:
+    between = mixture.weights @ (mixture.means - mixture.weights @ mixture.means).square()
+    ratios = between / (mixture.weights @ mixture.covariance.variances())
+    return sorted(ratios.argsort(descending=True, stable=True)[:count].tolist())
+
+
+def _points(mixture: Mixture, rows: Rows | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Some rows, the colour of each one's component, and their weights."""
+    rows = (rows or Rows(mixture.means[:0])).subsample(MAX_POINTS, Random(0)).to(mixture.means.device)
+    labels = scoring.score(mixture, rows.values, "marginalize", scoring.labels).cpu().numpy()
+    return (
+        rows.values.cpu().double().numpy(),
+        COLOURS[labels % len(COLOURS)],
+        rows.all_weights().cpu().numpy(),
+    )
+
+
+def _draw_curves(axes: Axes, mixture: Mixture, values: np.ndarray, weights: np.ndarray) -> None:
+    means, widths = mixture.means.cpu().numpy(), mixture.covariance.variances().sqrt().cpu().numpy()
+    low, high = _limits(values, np.concatenate([means - 3 * widths, means + 3 * widths]))
+    if (seen := np.isfinite(values)).any():
+        axes.hist(values[seen], 50, (low, high), weights=weights[seen], density=True, color="0.85")
+    grid = np.linspace(low, high, 600)
+    heights = mixture.weights.cpu().numpy()[:, None] / (widths * np.sqrt(2 * np.pi))
+    curves = heights * np.exp(-(((grid - means) / widths) ** 2) / 2)
+    axes.plot(grid, curves.sum(0), color="black", linewidth=1)
+    for index, curve in enumerate(curves):
+        axes.plot(grid, curve, color=COLOURS[index % len(COLOURS)])
+
+
+def _limits(values: np.ndarray, outline: np.ndarray) -> tuple[float, float]:
+    """The range of the values without far outliers, or of the outline if there are no values."""
+    values = values[np.isfinite(values)]
+    if not len(values) or values.min() == values.max():
+        values = outline
+    low, high = np.quantile(values, [0.01, 0.99], method="nearest")
+    if high > low:
+        values = values[np.abs(values - (low + high) / 2) < 2 * (high - low)]
+    margin = 0.08 * (values.max() - values.min()) + 1e-12 * np.abs(values).max()
+    return values.min() - margin, values.max() + margin
+
+
+def _label(axes: Axes, across: str, up: str) -> None:
+    for set_label, name in ((axes.set_xlabel, across), (axes.set_ylabel, up)):
+        name = "".join(letter if letter.isprintable() else " " for letter in name)
+        set_label(name if len(name) <= 40 else name[:39] + "…", parse_math=False)

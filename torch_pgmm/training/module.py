@@ -1,0 +1,103 @@
+"""The LightningModule: it hands batches to an EM engine and tells the callbacks."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from lightning.pytorch import Callback, LightningModule
+from torch import nn
+from torch.utils.data import DistributedSampler
+
+from torch_pgmm.data.inputs import features_of
+from torch_pgmm.em.engine import Engine
+from torch_pgmm.em.stochastic import BatchEM, StochasticEM
+from torch_pgmm.model import PenalizedGMM
+from torch_pgmm.training.callbacks import EMCallback
+from torch_pgmm.training.monitor import LogMixture
+
+
+class PGMMModule(LightningModule):
+    """Trains a mixture by penalized EM. A batch is the rows, or a tuple that starts with them.
+
+    Dead components keep their place, with a weight of 0, until `PruneComponents` removes them.
+
+    Args:
+        model: the model to train, or a ready `StochasticEM` or `AdaptiveEM` to drive.
+        full_batch: make one update per epoch, from all its batches, instead of one per batch.
+        options: for `StochasticEM`.
+    """
+
+    def __init__(
+        self, model: PenalizedGMM | Engine, lam: float = 0.0, *, full_batch: bool = False, **options: Any
+    ) -> None:
+        super().__init__()
+        if isinstance(model, Engine) and (lam or full_batch or options):
+            raise ValueError("An engine has its own settings: give them to it, or pass its model instead.")
+        engine = BatchEM if full_batch else StochasticEM
+        self.em = model if isinstance(model, Engine) else engine(model, lam, **{"prune": False, **options})
+        self.model = self.em.model
+        self.automatic_optimization = False
+        self.last_batch: Any = None
+        # DDP refuses a module with nothing to train, and must not broadcast buffers that change their shape.
+        self._ddp_anchor = nn.Parameter(torch.zeros((), device=self.model._means.device))
+        self._ddp_params_and_buffers_to_ignore = [name for name, _ in self.named_buffers()]
+
+    def forward(self, x: Any) -> torch.Tensor:
+        return self.model(x)
+
+    def configure_optimizers(self) -> None:
+        return None
+
+    def configure_callbacks(self) -> list[Callback]:
+        logs_already = any(isinstance(callback, LogMixture) for callback in self._em_callbacks())
+        return [] if logs_already else [LogMixture()]
+
+    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
+        return batch  # the engine moves the rows, and labels need not travel
+
+    def on_train_start(self) -> None:
+        sampler = getattr(self.trainer.train_dataloader, "sampler", None)
+        if isinstance(sampler, DistributedSampler) and not sampler.drop_last:
+            # It would repeat rows to even out the ranks, and EM would count them twice.
+            sampler.total_size = len(sampler.dataset)  # type: ignore[arg-type]
+            sampler.num_samples = len(range(sampler.rank, sampler.total_size, sampler.num_replicas))
+
+    def training_step(self, batch: Any, batch_idx: int) -> None:
+        n_steps, self.last_batch = self.em.n_steps, features_of(batch)
+        self.em.step(self.last_batch)
+        # Lightning counts optimizer steps, and max_steps and ModelCheckpoint go by that count.
+        self.trainer.fit_loop.epoch_loop.manual_optimization.optim_step_progress.increment_completed()
+        if self.em.n_steps > n_steps:
+            self._after_update()
+
+    def validation_step(self, batch: Any, batch_idx: int) -> None:
+        log_density = self.model(features_of(batch))
+        self.log("val_log_likelihood", log_density.mean(), batch_size=log_density.numel(), sync_dist=True)
+
+    def predict_step(self, batch: Any, batch_idx: int = 0) -> torch.Tensor:
+        return self.model.predict(features_of(batch))
+
+    def on_train_epoch_end(self) -> None:
+        while self.em._keep_company():
+            self._after_update()
+        before = self.model._means
+        self.em._close_pass()
+        if self.model._means is not before:
+            self._after_update()
+        for callback in self._em_callbacks():
+            callback.after_pass(self.trainer, self)
+        metrics = {"n_components": self.model.n_components, "log_likelihood": self.em.log_likelihood}
+        self.log_dict(metrics, logger=False, prog_bar=True)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["em"] = self.em.state_dict()
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.em.load_state_dict(checkpoint["em"])
+
+    def _after_update(self) -> None:
+        for callback in self._em_callbacks():
+            callback.after_update(self.trainer, self)
+
+    def _em_callbacks(self) -> Iterator[EMCallback]:
+        return (callback for callback in self.trainer.callbacks if isinstance(callback, EMCallback))  # type: ignore[attr-defined]

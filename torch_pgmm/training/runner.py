@@ -1,0 +1,179 @@
+"""Sends the runs of `fit` and `select` through Lightning, as one story in the logs."""
+
+import inspect
+import logging
+import os
+import sys
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+import torch
+from lightning.fabric import Fabric
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.callbacks import Checkpoint
+from lightning.pytorch.loggers import Logger, TensorBoardLogger
+from lightning.pytorch.plugins.environments import LightningEnvironment
+from tqdm.auto import tqdm
+
+from torch_pgmm.em.engine import Engine
+from torch_pgmm.mixture import Mixture
+from torch_pgmm.rows import Rows
+from torch_pgmm.team import Team
+from torch_pgmm.training.callbacks import EMCallback, PruneComponents, StopOnConvergence
+from torch_pgmm.training.module import PGMMModule
+from torch_pgmm.training.monitor import LogMixture, add_picture
+
+if TYPE_CHECKING:
+    from torch_pgmm.selection.result import Candidate, Selection
+
+PLACEMENT = ("accelerator", "devices", "num_nodes", "strategy")
+
+
+class LightningRunner:
+    """Lightning's DDP launches the processes once. Each run then has a Trainer of its own on each rank.
+
+    The engines do their own all-reduce, so those Trainers need not know of each other.
+    """
+
+    def __init__(self, options: Mapping[str, Any], log_dir: str | os.PathLike[str] | None, distributed: bool) -> None:
+        self._options = dict(options)
+        if unknown := sorted(set(options) - set(inspect.signature(Trainer).parameters)):
+            raise ValueError(f"Unknown trainer option {unknown[0]!r}: see the arguments of lightning.Trainer.")
+        if "max_epochs" in options:
+            raise ValueError("max_epochs is not a trainer option here: give it as a setting of its own.")
+        self.device, self.has_launched = _launch({key: self._options.pop(key) for key in PLACEMENT if key in options})
+        is_first = Team(distributed).rank == 0
+        logger, log_dir = self._options.pop("logger", True), log_dir or options.get("default_root_dir")
+        if logger is True:
+            logger = (
+                TensorBoardLogger(os.fspath(log_dir), name="", default_hp_metric=False)
+                if log_dir and is_first
+                else None
+            )
+        self._loggers: list[Logger] = _as_list(logger) if is_first else []
+        given = _as_list(self._options.pop("callbacks", None))
+        self._callbacks: list[Callback] = [item for item in given if is_first or not isinstance(item, Checkpoint)]
+        self._monitor = next((item for item in given if isinstance(item, LogMixture)), None) or LogMixture()
+        self._bar = _ProgressBar(self._options.pop("enable_progress_bar", False) and is_first)
+        self._n_candidates = 0
+        self._columns: list[str] | None = None
+
+    def run(
+        self,
+        engine: Engine,
+        feed: Callable[[], Iterator[Rows]],
+        max_epochs: int,
+        tol: float,
+        backdrop: Rows | None,
+    ) -> None:
+        device = engine.model._means.device
+        self._monitor._backdrop, self._columns = backdrop, engine.model.columns
+        ours = [PruneComponents(), StopOnConvergence(tol), self._monitor, self._bar]
+        callbacks = [item for item in ours if not any(isinstance(own, type(item)) for own in self._callbacks)]
+        saves = any(isinstance(item, Checkpoint) for item in self._callbacks)
+        options = {"enable_model_summary": False, "plugins": [LightningEnvironment()], **self._options}
+        options["enable_checkpointing"] = saves
+        try:
+            with _quiet():
+                trainer = Trainer(
+                    accelerator=device.type,
+                    devices=[device.index] if device.type == "cuda" else 1,
+                    max_epochs=max_epochs,
+                    logger=self._loggers or False,
+                    callbacks=callbacks + self._callbacks,
+                    enable_progress_bar=False,
+                    **options,
+                )
+                trainer.fit(PGMMModule(engine), _Passes(feed))
+        finally:
+            engine.model.to(device)  # Lightning leaves it on the CPU
+
+    def log_refit(self, mixture: Mixture, log_likelihood: float) -> None:
+        """A step of the search that was not a Lightning run."""
+        self._monitor._step += 1
+        self._bar.show(len(mixture), log_likelihood)
+        if self._loggers:
+            metrics = {"log_likelihood": log_likelihood, "objective": log_likelihood}
+            self._monitor._log(self._loggers, mixture, metrics, self._monitor._backdrop, self._columns)
+
+    def log_candidate(self, candidate: "Candidate") -> None:
+        for logger in self._loggers:
+            metrics = {f"path/{name}": getattr(candidate, name) for name in ("bic", "lam", "n_components")}
+            logger.log_metrics(metrics, self._n_candidates)
+        self._n_candidates += 1
+
+    def log_selection(self, selection: "Selection", backdrop: Rows) -> None:
+        self._monitor._backdrop, self._monitor._drawn_count = backdrop, 0
+        self._monitor._pictures_left += bool(self._monitor._pictures_left)
+        self.log_refit(selection.model._live(), selection.best.log_likelihood / backdrop.total_weight)
+        if self._loggers:
+            from torch_pgmm.plots import path_figure
+
+            add_picture(self._loggers, "path/bic_against_lambda", path_figure(selection), 0)
+
+    def close(self) -> None:
+        self._bar.close()
+        for logger in self._loggers:
+            logger.finalize("success")
+
+
+class _Passes:
+    """What Lightning takes for a data loader: each epoch calls the feed anew."""
+
+    def __init__(self, feed: Callable[[], Iterator[Rows]]) -> None:
+        self._feed = feed
+
+    def __iter__(self) -> Iterator[Rows]:
+        return self._feed()
+
+
+class _ProgressBar(EMCallback):
+    """One bar for all the runs of a job. Their number is not known ahead, so it counts updates."""
+
+    def __init__(self, enabled: bool) -> None:
+        interval = 0.1 if sys.stderr.isatty() else 10  # spare a log file
+        self._bar = tqdm(desc="EM", unit=" updates", disable=not enabled, leave=False, mininterval=interval)
+
+    def after_update(self, trainer: Trainer, module: PGMMModule) -> None:
+        self.show(module.em._n_alive, module.em.log_likelihood)
+
+    def show(self, n_components: int, log_likelihood: float) -> None:
+        self._bar.set_postfix_str(f"{n_components} components, log-likelihood {log_likelihood:.4f}", refresh=False)
+        self._bar.update()
+
+    def close(self) -> None:
+        self._bar.close()
+
+
+def _launch(placement: dict[str, Any]) -> tuple[torch.device | None, bool]:
+    """This process's device, and whether there are others."""
+    if not placement:
+        return None, False
+    if placement.get("strategy", "auto") not in ("auto", "ddp") and isinstance(placement["strategy"], str):
+        raise ValueError(f'The strategy {placement["strategy"]!r} is not supported here: use "ddp".')
+    with _quiet():
+        fabric = Fabric(**{"devices": 1, **placement})
+        fabric.launch()
+    return fabric.device, fabric.world_size > 1
+
+
+def _as_list(items: Any) -> list[Any]:
+    return list(items) if isinstance(items, list | tuple) else [items] if items else []
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """Lightning greets, and gives advice, at every one of a search's many runs."""
+    loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric", "lightning")]
+    levels = [logger.level for logger in loggers]
+    try:
+        for logger in loggers:
+            logger.setLevel(logging.WARNING)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module=r"lightning\.")
+            yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)

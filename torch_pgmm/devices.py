@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -24,10 +25,12 @@ def usable_device(name: torch.device | str) -> torch.device:
 @contextmanager
 def full_precision(device: torch.device) -> Iterator[None]:
     """Turn off gradients, autocast and TF32: a covariance survives neither of the last two."""
+    backends = (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)  # type: ignore[attr-defined]
     with ExitStack() as stack:
         stack.enter_context(torch.no_grad())
-        stack.enter_context(torch.autocast(device.type, enabled=False))
-        for backend in (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul):  # type: ignore[attr-defined]
+        if torch.is_autocast_enabled(device.type):
+            stack.enter_context(torch.autocast(device.type, enabled=False))
+        for backend in backends:
             if backend.fp32_precision not in ("none", "ieee"):
                 stack.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
                 backend.fp32_precision = "ieee"
@@ -38,7 +41,11 @@ class Random:
     """Random numbers that depend on the keys alone: not on the device, nor on any global state."""
 
     def __init__(self, *keys: int) -> None:
-        self._generator = np.random.default_rng([key % 2**64 for key in keys])
+        self._keys = keys
+
+    @cached_property
+    def _generator(self) -> np.random.Generator:
+        return np.random.default_rng([key % 2**64 for key in self._keys])
 
     def uniform(self, *shape: int, like: Tensor) -> Tensor:
         """Draws from (0, 1], on the device and of the type of `like`."""

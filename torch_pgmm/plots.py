@@ -130,7 +130,7 @@ def _draw_curves(axes: Axes, mixture: Mixture, values: np.ndarray, weights: np.n
     means, widths = mixture.means.cpu().numpy(), mixture.covariance.variances().sqrt().cpu().numpy()
     low, high = _limits(values, np.concatenate([means - 3 * widths, means + 3 * widths]))
     if (seen := np.isfinite(values)).any():
-        axes.hist(values[seen], 50, (low, high), weights=weights[seen], density=True, color="0.85")
+        axes.hist(values[seen], bins=50, range=(low, high), weights=weights[seen], density=True, color="0.85")
     grid = np.linspace(low, high, 600)
     heights = mixture.weights.cpu().numpy()[:, None] / (widths * np.sqrt(2 * np.pi))
     curves = heights * np.exp(-(((grid - means) / widths) ** 2) / 2)

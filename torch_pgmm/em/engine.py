@@ -14,7 +14,7 @@ from torch_pgmm.devices import full_precision
 from torch_pgmm.em.schedule import Progress
 from torch_pgmm.em.statistics import Statistics
 from torch_pgmm.em.steps import m_step
-from torch_pgmm.kernels import cancellation
+from torch_pgmm.kernels import cancellation, is_small_job
 from torch_pgmm.mixture import Mixture
 from torch_pgmm.model import PenalizedGMM
 from torch_pgmm.penalties import Penalty
@@ -132,6 +132,8 @@ class Engine(ABC):
             self._progress.close_pass(self._penalty_per_row())
 
     def _penalty_per_row(self) -> float:
+        if not self._penalty.lam:
+            return 0.0
         return self._penalty.per_row(self._weights_before, self._mixture.parameters_each).item()
 
     def _as_rows(self, batch: Any, sample_weight: Any) -> Rows:
@@ -170,7 +172,9 @@ class Engine(ABC):
         if self._has_memory:
             statistics = (self._statistics or Statistics.implied_by(mixture, 1.0)) * (1 - step) + statistics
         result = self._rounded(m_step(statistics, mixture, self._penalty, self._floor))
-        figures = torch.stack([weight, fresh.log_likelihood, step, cancellation(result)])
+        is_large = not is_small_job(mixture, n_rows)  # so that the next step can pick its kernel without a wait
+        soundness = cancellation(result) if is_large else result.covariance.factor.sum()
+        figures = torch.stack([weight, fresh.log_likelihood, step, soundness])
         report = torch.cat([tally, figures, mixture.weights, result.weights]).tolist()
         total_rows, n_active, total_weight, log_likelihood, step_taken, terms = report[:6]
         if not total_rows or 0 <= total_weight < 1e-20:
@@ -187,7 +191,7 @@ class Engine(ABC):
         self._weights_before = mixture.weights
         self._statistics = statistics.carried_to(result.covariance) if self._has_memory else None
         self.model._store(result)
-        self._adopt(result, terms, alive)
+        self._adopt(result, terms if is_large else None, alive)
         if self._prunes:
             self.prune()
         return n_active > 0

@@ -42,7 +42,7 @@ def variance_floor(rows: Rows, min_variance: Any = None) -> Tensor:
     tie_chance = _tie_chance(gaps == 0, values.isfinite().sum(0))
     has_repeats = (tie_chance > 0) | (_is_multiple(steps, smallest) & (n_steps > 1))
     on_lattice = (quartile < 1.5 * smallest) & has_repeats
-    width = torch.where(on_lattice, smallest / 2, covered * tie_chance / 8).maximum(RELATIVE_WIDTH * covered)
+    width = torch.where(on_lattice, smallest / 2, covered * tie_chance / 2).maximum(RELATIVE_WIDTH * covered)
     spread = (values - values.nanmean(0)).square().nanmean(0).sqrt()
     constant_width = torch.where(magnitude > 0, 1e-6 * magnitude, 1e-6)
     width = torch.where(n_steps > 0, width.minimum(spread), constant_width)

@@ -1,7 +1,6 @@
 """The paper's procedure: a run to convergence at each lambda from the same start, judged as it ends."""
 
 import copy
-import math
 
 import numpy as np
 
@@ -13,8 +12,6 @@ from torch_pgmm.model import PenalizedGMM
 from torch_pgmm.selection.judge import take_tally
 from torch_pgmm.selection.result import Candidate, Selection, candidate
 from torch_pgmm.selection.search import Rules, default_components
-
-GRID_POINTS = {"log": 10, "scad": 20}
 
 
 def select_on_grid(session: Session, rules: Rules) -> Selection:
@@ -54,11 +51,11 @@ def measured(session: Session, model: PenalizedGMM, lam: float, criterion: str) 
 
 
 def _lambdas(start: Mixture, penalty: str, n_rows: float) -> list[float]:
-    """Spread by the share lam D_f at which a component dies, up to the paper's bound of 1 / M.
+    """For the log penalty, the share lam D_f at which a component dies goes up to the paper's bound of 1 / M.
 
-    SCAD spares weights above a lam, so its grid goes on until lam itself is near 1 / M.
+    SCAD spares every weight above a lam, so there it is a lam that must sweep over the weights.
     """
-    each = start.parameters_each
-    highest = 0.95 / len(start) / (each if penalty == "log" else 1)
-    lowest = min(1 / (2 * n_rows), highest / 10)
-    return np.exp(np.linspace(math.log(lowest), math.log(highest), GRID_POINTS[penalty])).tolist()
+    if penalty == "scad":
+        return np.geomspace(0.1 / len(start), 0.12, 20).tolist()
+    highest = 0.95 / (len(start) * start.parameters_each)
+    return np.geomspace(min(1 / (2 * n_rows), highest / 10), highest, 10).tolist()

@@ -4,10 +4,11 @@ from contextlib import suppress
 from dataclasses import asdict
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torch_pgmm.covariance import STRUCTURES
-from torch_pgmm.devices import Random
+from torch_pgmm.devices import Random, full_precision
 from torch_pgmm.em.floor import variance_floor
 from torch_pgmm.em.stochastic import BatchEM
 from torch_pgmm.jobs.fit import starting_model
@@ -64,10 +65,12 @@ def search_structures(session: Session, rows: Rows, rules: Rules, models: list[P
     settings, log = session.settings, SearchLog(session, rows.total_weight, rules)
     floor = variance_floor(rows, settings.min_variance)
     try:
-        for model in models:
-            search = Search(rows, floor, model._live(), rules, Random(session.seed), log)
-            best = search.from_mixture(model._live()) if model._fitted else search.from_scratch()
-            _, session.n_passes, session.has_converged = search.finish(best, settings.max_epochs, settings.tol)
+        # Inference mode takes a fifth off the many small operations, but Lightning cannot run in it.
+        with torch.inference_mode(not session.runner), full_precision(rows.device):
+            for model in models:
+                search = Search(rows, floor, model._live(), rules, Random(session.seed), log)
+                best = search.from_mixture(model._live()) if model._fitted else search.from_scratch()
+                _, session.n_passes, session.has_converged = search.finish(best, settings.max_epochs, settings.tol)
     except Interrupted:
         session.interrupted = True
     return log

@@ -11,7 +11,7 @@ import torch
 
 from torch_pgmm.data.inputs import is_file, open_source
 from torch_pgmm.data.sources import ArraySource
-from torch_pgmm.devices import Random, full_precision, resolve_seed, usable_device, widest_dtype
+from torch_pgmm.devices import Random, resolve_seed, usable_device, widest_dtype
 from torch_pgmm.em.engine import Engine
 from torch_pgmm.jobs.checkpoint import Checkpoint
 from torch_pgmm.jobs.interrupts import CtrlC, Interrupted
@@ -31,7 +31,7 @@ def open_session(data: Any, settings: Settings, job: dict[str, Any], resume: boo
     """`job` holds the other arguments that a checkpoint must match."""
     session = Session(data, settings, job, resume)
     try:
-        with session.ctrl_c, full_precision(session.device):
+        with session.ctrl_c:
             yield session
     finally:
         if session.runner:

@@ -42,6 +42,10 @@ def cancellation(mixture: Mixture) -> Tensor:
     return ((terms + WHITENED_LIMIT * near_float32_range) * (mixture.weights > 0)).max()
 
 
+def is_small_job(mixture: Mixture, n_rows: int) -> bool:
+    return n_rows * mixture.means.numel() < SMALL_JOB
+
+
 def choose_kernel(
     mixture: Mixture, rows: Tensor, *, incomplete: bool = False, known_cancellation: float | None = None
 ) -> Kernel:
@@ -49,7 +53,7 @@ def choose_kernel(
     covariance = mixture.covariance
     if incomplete:
         return (IncompleteDiagonalKernel if isinstance(covariance, Diagonal) else IncompleteKernel)(mixture)
-    if rows.numel() * len(mixture) < SMALL_JOB:
+    if is_small_job(mixture, len(rows)):
         return CentredKernel(mixture)
     terms = cancellation(mixture).item() if known_cancellation is None else known_cancellation
     kernel: type[DiagonalKernel | LowRankKernel | FullQuadraticKernel | WhitenedKernel]

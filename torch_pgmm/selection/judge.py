@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_pgmm.covariance.base import per_component
+from torch_pgmm.devices import full_precision
 from torch_pgmm.em.steps import e_step, log_joints, m_step
 from torch_pgmm.kernels import normalise_
 from torch_pgmm.mixture import Mixture
@@ -42,14 +43,15 @@ class Tally:
 def take_tally(mixture: Mixture, rows: Rows, with_entropy: bool) -> Tally:
     like = mixture.means
     totals, sums = like.new_zeros(2), like.new_zeros(len(mixture), 3)
-    for chunk, posterior in log_joints(mixture, rows):
-        part = rows[chunk]
-        weights = part.all_weights()
-        totals[0] += normalise_(posterior).to(like.dtype) @ weights
-        if with_entropy:
-            totals[1] -= torch.xlogy(posterior, posterior).sum(0).to(like.dtype) @ weights
-        terms = torch.stack([weights, weights**2, weights * part.all_stands_for()])
-        sums += posterior @ terms.to(posterior.dtype).T
+    with full_precision(rows.device):
+        for chunk, posterior in log_joints(mixture, rows):
+            part = rows[chunk]
+            weights = part.all_weights()
+            totals[0] += normalise_(posterior).to(like.dtype) @ weights
+            if with_entropy:
+                totals[1] -= torch.xlogy(posterior, posterior).sum(0).to(like.dtype) @ weights
+            terms = torch.stack([weights, weights**2, weights * part.all_stands_for()])
+            sums += posterior @ terms.to(posterior.dtype).T
     counts, squares, standing = sums.clamp(min=1e-30).T
     log_likelihood, entropy = totals.tolist()
     return Tally(log_likelihood, entropy, counts, counts**2 / squares, standing / counts)

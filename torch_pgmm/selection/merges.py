@@ -21,7 +21,9 @@ def propose_merges(verdict: Verdict, judge: Judge) -> list[Move]:
     merged = merge(mixture[left], mixture[right])
     prices = verdict.prices[left].minimum(verdict.prices[right])
     changes = _score_changes(mixture, merged, left, right, judge) - prices
-    columns = (left.tolist(), right.tolist(), changes.tolist(), prices.tolist())
+    # With many rows, what EM recovers after a merge is a share of the rows rather than of the price.
+    leeway = prices + 0.01 * judge.n_rows * merged.weights
+    columns = (left.tolist(), right.tolist(), changes.tolist(), leeway.tolist())
     moves = [
         Move((a, b), merged[index : index + 1], change, price)
         for index, (a, b, change, price) in enumerate(zip(*columns, strict=True))

@@ -13,7 +13,7 @@ class Move:
     removed: tuple[int, ...]
     added: Mixture
     change: float  # the estimated change of the score, before EM lets the other components adjust
-    price: float  # of the one component gained or lost
+    price: float  # of the one component gained or lost: the scale on which `change` is large or small
 
     @property
     def promise(self) -> float:

@@ -1,6 +1,7 @@
 """The default search: down a penalized path from many components, then local moves from its best."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from torch import Tensor
@@ -104,30 +105,45 @@ class Search:
         return max(16384 if each < 32 else 8192, 12 * each, 64 * n_components)
 
     def _descend(self, start: Mixture | int) -> Verdict:
-        """Penalized runs with merges between them. They see a sample; all rows judge what they give."""
+        """The best mixture on the path. The path sees a sample; all rows judge its lower part."""
         rows, floor = self.judge.rows, self.judge.floor
         size = start if isinstance(start, int) else len(start)
         check_memory(size, rows.n_features, self._like.covariance.factor[0].numel(), rows.device)
         explorer = self.judge
         if len(rows) > 1.5 * self._path_rows(size):
+            # A lenient judge, since a sample understates the evidence for a component.
             explorer = Judge(rows.subsample(self._path_rows(size), self._random), floor, self._rules.criterion, 4)
         if isinstance(start, int):
             start = initial_mixture(explorer.rows, start, self._like, floor, self._random, self._rules.init)
-        mixture, each, price = start, start.parameters_each, explorer.typical_price(start)
-        best, misses = None, 0
+        price, verdicts = explorer.typical_price(start), []
+        for local, lam, is_redundant in self._path(start, explorer, price):
+            if explorer is not self.judge and is_redundant:
+                continue
+            verdicts.append(local if explorer is self.judge else self.judge(local.mixture))
+            self._host.judged(verdicts[-1], lam, followed=True)
+            best = min(verdicts, key=lambda verdict: verdict.score)
+            n_misses = len(verdicts) - 1 - [verdict.score for verdict in verdicts].index(best.score)
+            # The sample's own noise is about a price for each component.
+            margin = price * (3 if explorer is self.judge else 3 + len(local.mixture) / 2)
+            if not is_redundant and (verdicts[-1].score > best.score + margin or n_misses >= 2 * PATIENCE):
+                break
+        return best
+
+    def _path(self, mixture: Mixture, judge: Judge, price: float) -> Iterator[tuple[Verdict, float, bool]]:
+        """Penalized runs with merges between them: each one's verdict, lambda, and whether a merge would pay."""
         while True:
             # A component dies below D_f / 2 rows, unless that would wipe out many at once.
-            lam = min(1 / (2 * explorer.n_rows), 0.3 / (len(mixture) * each))
+            lam = min(1 / (2 * judge.n_rows), 0.3 / (len(mixture) * mixture.parameters_each))
             penalty = penalty_named(self._rules.penalty, lam)
-            mixture = self._host.run(mixture, explorer.rows, penalty, floor, PATH_PASSES, 0.02 * price)
-            local = explorer(mixture)
-            verdict = local if explorer is self.judge else self.judge(local.mixture)
-            self._host.judged(verdict, lam, followed=True)
-            best, misses = (verdict, 0) if best is None or verdict.score < best.score else (best, misses + 1)
-            if len(mixture) == 1 or misses >= PATIENCE or verdict.score > best.score + 3 * price:
-                return best
-            merges = propose_merges(local, explorer)
-            mixture = apply(local.mixture, disjoint([move for move in merges if move.change < 0]) or merges[:1])
+            verdict = judge(self._host.run(mixture, judge.rows, penalty, judge.floor, PATH_PASSES, 0.02 * price))
+            merges = propose_merges(verdict, judge)
+            paying = disjoint([move for move in merges if move.change < 0])
+            yield verdict, lam, bool(paying)
+            if not merges:
+                return
+            # A lenient judge keeps many that are there by chance, and one at a time would be slow.
+            doubtful = [move for move in merges if move.change < 2 * price and judge is not self.judge]
+            mixture = apply(verdict.mixture, paying or disjoint(doubtful)[: len(mixture) // 4] or merges[:1])
 
     def _grow(self, best: Verdict, merges: list[Move]) -> Verdict:
         room = self._limit - len(best.mixture)

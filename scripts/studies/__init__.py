@@ -1,0 +1,1 @@
+"""Generated data with a known number of clusters, for the selection studies and the tests."""

@@ -1,0 +1,1 @@
+"""The parts of benchmark.py. Libraries are imported inside the jobs, so that a process loads only its own."""

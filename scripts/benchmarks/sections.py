@@ -1,0 +1,15 @@
+"""The sections. Each has `measure(options)`, and `headlines` and `details` of what that returned."""
+
+from types import ModuleType
+
+from benchmarks import memory, passes, scaling, selection, startup, trainer
+
+SECTIONS: dict[str, ModuleType] = {
+    "passes": passes,
+    "select": selection,
+    "lightning": trainer,
+    "memory": memory,
+    "startup": startup,
+    "scaling": scaling,
+}
+DEFAULT_SECTIONS = [name for name in SECTIONS if name != "scaling"]

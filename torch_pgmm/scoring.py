@@ -8,30 +8,30 @@ from torch import Tensor
 from torch_pgmm.checks import check_finite
 from torch_pgmm.devices import full_precision
 from torch_pgmm.kernels import Kernel, choose_kernel, normalise_
-from torch_pgmm.kernels.base import log_density_
 from torch_pgmm.kernels.centred import CentredKernel
 from torch_pgmm.mixture import Mixture
 
-Answer = Callable[[Tensor], Tensor]  # from (K, n) log-joints, which it may overwrite, to (n, ...)
+Answer = Callable[[Kernel, Tensor], Tensor]  # from a chunk of n rows to (n, ...)
 
 
-def probabilities(log_joint: Tensor) -> Tensor:
-    normalise_(log_joint)
-    return log_joint.T
+def log_density(kernel: Kernel, rows: Tensor) -> Tensor:
+    return kernel.log_density(rows)
 
 
-def labels(log_joint: Tensor) -> Tensor:
-    return log_joint.max(0).indices
+def probabilities(kernel: Kernel, rows: Tensor) -> Tensor:
+    normalise_(posterior := kernel.log_joint(rows))
+    return posterior.T
 
 
-def verdicts(log_joint: Tensor) -> Tensor:
+def labels(kernel: Kernel, rows: Tensor) -> Tensor:
+    return kernel.log_joint(rows).max(0).indices
+
+
+def verdicts(kernel: Kernel, rows: Tensor) -> Tensor:
     """Each row's likeliest component, the probability of it, and the row's log-density."""
-    densities = normalise_(log_joint)
-    top = log_joint.max(0)
+    densities = normalise_(posterior := kernel.log_joint(rows))
+    top = posterior.max(0)
     return torch.stack([top.indices.to(densities.dtype), top.values, densities], dim=1)
-
-
-log_density: Answer = log_density_
 
 
 def score(mixture: Mixture, rows: Tensor, missing: str, answer: Answer) -> Tensor:
@@ -49,7 +49,7 @@ def score(mixture: Mixture, rows: Tensor, missing: str, answer: Answer) -> Tenso
 def _collect(kernel: Kernel, rows: Tensor, answer: Answer) -> Tensor:
     result = None
     for chunk in kernel.chunks(max(len(rows), 1)):
-        part = answer(kernel.log_joint(rows[chunk]))
+        part = answer(kernel, rows[chunk])
         if result is None:
             dtype = rows.dtype if part.is_floating_point() else part.dtype
             result = rows.new_empty(len(rows), *part.shape[1:], dtype=dtype)

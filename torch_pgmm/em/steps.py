@@ -6,7 +6,7 @@ from dataclasses import replace
 from torch import Tensor
 
 from torch_pgmm.em.statistics import Statistics
-from torch_pgmm.kernels import choose_kernel, normalise_
+from torch_pgmm.kernels import choose_kernel
 from torch_pgmm.mixture import Mixture
 from torch_pgmm.penalties import Penalty
 from torch_pgmm.rows import Rows
@@ -21,11 +21,7 @@ def e_step(mixture: Mixture, rows: Rows, known_cancellation: float | None = None
     kernel = choose_kernel(mixture, rows.values, incomplete=rows.incomplete, known_cancellation=known_cancellation)
     log_likelihood = mixture.means.new_zeros(())
     for chunk in kernel.chunks(len(rows)):
-        weights = None if rows.weights is None else rows.weights[chunk].to(kernel.dtype)
-        responsibilities = kernel.log_joint(rows.values[chunk])
-        log_density = normalise_(responsibilities, weights)
-        kernel.accumulate(responsibilities)
-        log_likelihood += (log_density if weights is None else log_density * weights).sum(dtype=mixture.means.dtype)
+        log_likelihood += kernel.absorb(rows.values[chunk], None if rows.weights is None else rows.weights[chunk])
     return Statistics.from_sums(kernel.sums(), log_likelihood, mixture.covariance)
 
 
@@ -36,8 +32,12 @@ def m_step(statistics: Statistics, previous: Mixture, penalty: Penalty, floor: T
     return Mixture(weights, statistics.means, previous.covariance.estimate(statistics.scatter, counts, floor))
 
 
-def log_joints(mixture: Mixture, rows: Rows, known_cancellation: float | None = None) -> Iterator[tuple[slice, Tensor]]:
+def log_joints(
+    mixture: Mixture, rows: Rows, known_cancellation: float | None = None, whole: bool = False
+) -> Iterator[tuple[slice, Tensor]]:
     """Each chunk's place among the rows and its (K, n) log-joints, which the caller may overwrite."""
-    kernel = choose_kernel(mixture, rows.values, incomplete=rows.incomplete, known_cancellation=known_cancellation)
+    kernel = choose_kernel(
+        mixture, rows.values, incomplete=rows.incomplete, known_cancellation=known_cancellation, whole=whole
+    )
     for chunk in kernel.chunks(len(rows)):
         yield chunk, kernel.log_joint(rows.values[chunk])

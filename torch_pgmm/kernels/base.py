@@ -19,12 +19,13 @@ class Kernel(ABC):
     in cache and buffers are reused, so a result is valid only until the next call.
     """
 
-    cache_values = 2**19
+    cache_values = 2**20
 
     def __init__(self, mixture: Mixture, dtype: torch.dtype, values_per_row: int) -> None:
         self.mixture, self.dtype, self.device = mixture, dtype, mixture.means.device
         budget = self.cache_values if self.device.type == "cpu" else 2**26
-        self.chunk_rows = max(budget // values_per_row // 16 * 16, 16)
+        # An odd number of cache lines, so that the rows of a buffer do not evict each other.
+        self.chunk_rows = budget // values_per_row // 32 * 32 + 16
         self._buffers: dict[str, Tensor] = {}
         self._sums: list[Tensor] = []
 
@@ -40,14 +41,26 @@ class Kernel(ABC):
     def sums(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """A centre, and about it the weighted sums of 1, of the rows, and of their scatter."""
 
+    def log_density(self, rows: Tensor) -> Tensor:
+        top, total = _exponentiate_(self.log_joint(rows))
+        return total.log_().add_(top)
+
+    def absorb(self, rows: Tensor, weights: Tensor | None) -> Tensor:
+        """Add a chunk to the sums by its posterior, and return its log-likelihood."""
+        responsibilities = self.log_joint(rows)
+        weights = None if weights is None else weights.to(self.dtype)
+        log_density = normalise_(responsibilities, weights)
+        self.accumulate(responsibilities)
+        return (log_density if weights is None else log_density * weights).sum(dtype=self.mixture.means.dtype)
+
     def chunks(self, n_rows: int) -> list[slice]:
         return [slice(start, start + self.chunk_rows) for start in range(0, n_rows, self.chunk_rows)]
 
     def _buffer(self, name: str, *shape: int) -> Tensor:
-        buffer = self._buffers.get(name)
-        if buffer is None or buffer.shape != shape:
-            buffer = self._buffers[name] = torch.empty(shape, dtype=self.dtype, device=self.device)
-        return buffer
+        buffer, size = self._buffers.get(name), math.prod(shape)
+        if buffer is None or len(buffer) < size:
+            buffer = self._buffers[name] = torch.empty(size, dtype=self.dtype, device=self.device)
+        return buffer[:size].view(shape)
 
     def _add(self, *terms: Tensor) -> None:
         """Chunks are added in the mixture's wide type, so that rounding does not grow with n."""
@@ -71,7 +84,7 @@ class SharedOriginKernel(Kernel):
         """An (n_features, n) buffer that starts with [1, x - origin]."""
         features = self._buffer("features", n_features, len(rows))
         features[0] = 1
-        torch.sub(rows.T, self._origin.unsqueeze(1), out=features[1 : 1 + rows.shape[1]])
+        torch.sub(rows.T, self._origin[: rows.shape[1], None], out=features[1 : 1 + rows.shape[1]])
         return features
 
 
@@ -79,12 +92,6 @@ def normalise_(log_joint: Tensor, weights: Tensor | None = None) -> Tensor:
     """Turn (K, n) log-joints into weighted responsibilities in place, and return log f(x), (n,)."""
     top, total = _exponentiate_(log_joint)
     log_joint.mul_(total.reciprocal() if weights is None else weights / total)
-    return total.log_().add_(top)
-
-
-def log_density_(log_joint: Tensor) -> Tensor:
-    """log f(x), (n,). The log-joints are overwritten."""
-    top, total = _exponentiate_(log_joint)
     return total.log_().add_(top)
 
 

@@ -1,28 +1,36 @@
 """Picks the fastest kernel that is accurate for given parameters."""
 
+import math
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
 from torch_pgmm.covariance import Diagonal, Full, LowRank
+from torch_pgmm.kernels import fused
 from torch_pgmm.kernels.base import Kernel
 from torch_pgmm.kernels.centred import CentredKernel
+from torch_pgmm.kernels.diagonal import GROUP_WIDTH, DiagonalKernel
+from torch_pgmm.kernels.fused import FusedKernel
 from torch_pgmm.kernels.incomplete import IncompleteDiagonalKernel, IncompleteKernel
-from torch_pgmm.kernels.quadratic import DiagonalKernel, FullQuadraticKernel, LowRankKernel
+from torch_pgmm.kernels.quadratic import FullQuadraticKernel, LowRankKernel
+from torch_pgmm.kernels.screened import ScreenedKernel
 from torch_pgmm.kernels.whitened import WhitenedKernel
 from torch_pgmm.mixture import Mixture
 
 SMALL_JOB = 40_000  # rows x components x columns, below which setting up a fast kernel does not pay
-MAX_QUADRATIC_FEATURES = 40
-# The largest `cancellation` that keeps a log-density within 1e-3 in float32. Whitening subtracts before
-# it squares, so it bears more. float64 is held to 1e-6.
-QUADRATIC_LIMIT, WHITENED_LIMIT, FLOAT64_LIMIT = 6e3, 3e5, 5e9
+MAX_QUADRATIC_FEATURES = 32
+MAX_FUSED_FEATURES = 96
+# The largest `cancellation` that keeps a log-density within 1e-3 in float32, found by experiment. Whitening subtracts
+# before it squares, so it bears more. float64 is held to about 1e-5.
+DOT_PRODUCT_LIMIT, WHITENED_LIMIT, FLOAT64_LIMIT = 3.4e4, 3e5, 5e9
 
 
 def cancellation(mixture: Mixture) -> Tensor:
     """How large the terms get that must cancel when x^T P x is expanded about the mixture's mean.
 
-    The rounding error of a fast kernel is about this times the machine epsilon. It covers rows out to a
-    squared distance of 200, beyond which the error is small relative to the log-density itself.
+    The rounding error of a fast kernel is about this times the machine epsilon. It allows for rows some way out
+    along a component's longest axis; beyond them the error is small relative to the log-density itself.
     """
     covariance = mixture.covariance
     variances = covariance.variances()
@@ -32,12 +40,12 @@ def cancellation(mixture: Mixture) -> Tensor:
         stretch = (scaled @ scaled.mT).square().sum((1, 2)).sqrt()
     elif isinstance(covariance, LowRank):
         precisions = covariance.noise.squeeze(2) ** -2
-        stretch = covariance.capacitance.square().sum((1, 2))
+        stretch = 2 * covariance.capacitance.square().sum((1, 2))
     else:
         precisions = variances.reciprocal()
         stretch = torch.ones_like(mixture.weights)
     offsets = mixture.means - mixture.weights @ mixture.means
-    terms = (precisions * torch.addcmul(variances, offsets, offsets)).sum(1).add(stretch, alpha=200)
+    terms = (precisions * torch.addcmul(variances, offsets, offsets)).sum(1).add(stretch, alpha=100)
     near_float32_range = (variances + precisions).amax(1) > 1e24
     return ((terms + WHITENED_LIMIT * near_float32_range) * (mixture.weights > 0)).max()
 
@@ -47,22 +55,48 @@ def is_small_job(mixture: Mixture, n_rows: int) -> bool:
 
 
 def choose_kernel(
-    mixture: Mixture, rows: Tensor, *, incomplete: bool = False, known_cancellation: float | None = None
+    mixture: Mixture,
+    rows: Tensor,
+    *,
+    incomplete: bool = False,
+    known_cancellation: float | None = None,
+    whole: bool = False,
 ) -> Kernel:
-    """A kernel for (n, d) rows. Without `known_cancellation`, a large job waits on the device once."""
-    covariance = mixture.covariance
+    """A kernel for (n, d) rows. Without `known_cancellation`, a large job waits on the device once.
+
+    `whole` asks for every log-joint to be right, even those too small to matter to a posterior.
+    """
     if incomplete:
-        return (IncompleteDiagonalKernel if isinstance(covariance, Diagonal) else IncompleteKernel)(mixture)
-    if is_small_job(mixture, len(rows)):
-        return CentredKernel(mixture)
+        return (IncompleteDiagonalKernel if isinstance(mixture.covariance, Diagonal) else IncompleteKernel)(mixture)
+    fuses = fused.LIBRARY is not None and rows.is_cpu and isinstance(mixture.covariance, Full)
+    fuses = fuses and mixture.n_features <= MAX_FUSED_FEATURES
+    if is_small_job(mixture, len(rows)) or (fuses and rows.dtype == torch.float64):
+        return FusedKernel(mixture, torch.float64) if fuses else CentredKernel(mixture)
     terms = cancellation(mixture).item() if known_cancellation is None else known_cancellation
-    kernel: type[DiagonalKernel | LowRankKernel | FullQuadraticKernel | WhitenedKernel]
-    if not isinstance(covariance, Full):
-        kernel = LowRankKernel if isinstance(covariance, LowRank) else DiagonalKernel
-    else:
-        kernel = FullQuadraticKernel if mixture.n_features <= MAX_QUADRATIC_FEATURES else WhitenedKernel
-    if rows.dtype == torch.float32 and terms < (WHITENED_LIMIT if kernel is WhitenedKernel else QUADRATIC_LIMIT):
+    if fuses:
+        return FusedKernel(mixture, torch.float32 if terms < WHITENED_LIMIT else torch.float64)
+    kernel, float32_limit = _fast_kernel(mixture, len(rows), whole)
+    if rows.dtype == torch.float32 and terms < float32_limit:
         return kernel(mixture, torch.float32)
     if mixture.means.dtype == torch.float64 and terms < FLOAT64_LIMIT:
         return kernel(mixture, torch.float64)
     return CentredKernel(mixture)
+
+
+def _fast_kernel(mixture: Mixture, n_rows: int, whole: bool) -> tuple[Callable[[Mixture, torch.dtype], Kernel], float]:
+    """The kernel's class, and the `cancellation` that it bears in float32."""
+    d = mixture.n_features
+    if isinstance(mixture.covariance, Diagonal):
+        n_groups = d / GROUP_WIDTH  # whose errors partly cancel
+        return DiagonalKernel, _dot_product_limit(2 * min(d, GROUP_WIDTH)) * min(max(n_groups, 1), 4) ** 0.5
+    if isinstance(mixture.covariance, LowRank):
+        return LowRankKernel, _dot_product_limit(2 * d)
+    if d <= MAX_QUADRATIC_FEATURES:
+        return FullQuadraticKernel, _dot_product_limit(d * (d + 3) // 2)
+    may_screen = not whole and mixture.means.device.type == "cpu" and len(mixture) >= 4 and n_rows >= 4096
+    return ScreenedKernel if may_screen else WhitenedKernel, WHITENED_LIMIT
+
+
+def _dot_product_limit(n_terms: int) -> float:
+    """The error of a dot product grows with the root of its length."""
+    return DOT_PRODUCT_LIMIT / math.sqrt(n_terms + 100)

@@ -19,7 +19,7 @@ class QuadraticKernel(SharedOriginKernel):
     def __init__(self, mixture: Mixture, dtype: torch.dtype, n_products: int, extra_per_row: int = 0) -> None:
         self._n_features = 1 + mixture.n_features + n_products
         super().__init__(mixture, dtype, self._n_features + len(mixture) + extra_per_row)
-        self.chunk_rows = max(self.chunk_rows, 2048)  # a thinner product runs far below the peak
+        self.chunk_rows = max(self.chunk_rows, 2064)  # a thinner product runs far below the peak
         linear, quadratic = self._precision_terms()
         constant = torch.add(mixture.log_peaks(), (linear * self.offsets).sum(1), alpha=-0.5)
         self._coefficients = torch.cat([constant.unsqueeze(1), linear, quadratic], dim=1).to(dtype)
@@ -88,41 +88,25 @@ def _circular_pairs(d: int, device: torch.device) -> tuple[Tensor, Tensor, Tenso
     )
 
 
-class DiagonalKernel(QuadraticKernel):
-    """The products are the squares."""
+class LowRankKernel(QuadraticKernel):
+    """The products are the squares, for the noise. By the Woodbury identity, |C^T B^T (x - mean)|^2 / 2 is added."""
 
-    cache_values = 2**20
-
-    def __init__(self, mixture: Mixture, dtype: torch.dtype, extra_per_row: int = 0) -> None:
-        super().__init__(mixture, dtype, mixture.n_features, extra_per_row)
-
-    def _variances(self) -> Tensor:
-        return self.mixture.covariance.variances()
-
-    def _precision_terms(self) -> tuple[Tensor, Tensor]:
-        precision = self._variances().reciprocal()
-        return precision * self.offsets, -0.5 * precision
-
-    def _multiply(self, x: Tensor, out: Tensor) -> None:
-        torch.mul(x, x, out=out)
-
-    def _as_scatter(self, product_sums: Tensor) -> Tensor:
-        return product_sums
-
-
-class LowRankKernel(DiagonalKernel):
-    """By the Woodbury identity: the diagonal's log-density, plus |C^T B^T (x - mean)|^2 / 2."""
+    cache_values = 2**21
 
     def __init__(self, mixture: Mixture, dtype: torch.dtype) -> None:
         assert isinstance(mixture.covariance, LowRank)
         self._covariance = mixture.covariance
-        super().__init__(mixture, dtype, len(mixture) * self._covariance.rank)
+        super().__init__(mixture, dtype, mixture.n_features, len(mixture) * self._covariance.rank)
         self._directions = (self._covariance.latent_map @ self._covariance.capacitance).mT
         self._shifts = self._directions @ self.offsets.unsqueeze(2)
         self._projection = torch.cat([-self._shifts, self._directions], dim=2).flatten(0, 1).to(dtype)
 
-    def _variances(self) -> Tensor:
-        return self._covariance.noise.squeeze(2).square()
+    def _precision_terms(self) -> tuple[Tensor, Tensor]:
+        precision = self._covariance.noise.squeeze(2) ** -2
+        return precision * self.offsets, -0.5 * precision
+
+    def _multiply(self, x: Tensor, out: Tensor) -> None:
+        torch.mul(x, x, out=out)
 
     def log_joint(self, rows: Tensor) -> Tensor:
         log_joint = super().log_joint(rows)

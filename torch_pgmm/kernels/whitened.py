@@ -19,7 +19,7 @@ class WhitenedKernel(SharedOriginKernel):
     The whiteners are triangular, so they are applied in bands that stop at the diagonal.
     """
 
-    cache_values = 2**21
+    cache_values = 2**22
 
     def __init__(self, mixture: Mixture, dtype: torch.dtype) -> None:
         assert isinstance(mixture.covariance, Full)
@@ -31,20 +31,22 @@ class WhitenedKernel(SharedOriginKernel):
         self._bands = [
             affine[:, top : top + height, : 1 + top + height].flatten(0, 1).contiguous() for top in range(0, d, height)
         ]
-        self._block_rows = max(self.chunk_rows * (len(mixture) + d) // (4 * len(mixture) * height), 256)
+        self._block_rows = max(self.chunk_rows * (len(mixture) + d) // (7 * len(mixture) * height), 272)
         self._peaks = mixture.log_peaks().to(dtype)
         self._centres = mixture.means.to(dtype)
 
     def log_joint(self, rows: Tensor) -> Tensor:
-        n_components = len(self.mixture)
+        return self._partial_log_joint(rows, self._bands)
+
+    def _partial_log_joint(self, rows: Tensor, bands: list[Tensor]) -> Tensor:
+        n_components, width = len(self.mixture), bands[-1].shape[1]
         self._rows = rows
-        features = self._linear_features(rows, 1 + rows.shape[1])
+        features = self._linear_features(rows[:, : width - 1], width)
         distances = self._buffer("log_joint", n_components, len(rows)).zero_()
         blocks = zip(features.split(self._block_rows, 1), distances.split(self._block_rows, 1), strict=True)
         for block, total in blocks:
-            for band in self._bands:
-                out = self._buffer(f"white{len(band)}", len(band), block.shape[1])
-                white = torch.mm(band, block[: band.shape[1]], out=out)
+            for band in bands:
+                white = torch.mm(band, block[: band.shape[1]], out=self._buffer("white", len(band), block.shape[1]))
                 total += white.square_().view(n_components, -1, block.shape[1]).sum(1)
         return distances.mul_(-0.5).add_(self._peaks.unsqueeze(1))
 

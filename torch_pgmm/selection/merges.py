@@ -54,7 +54,7 @@ def _neighbours(mixture: Mixture) -> tuple[Tensor, Tensor]:
 def _score_changes(mixture: Mixture, merged: Mixture, left: Tensor, right: Tensor, judge: Judge) -> Tensor:
     size = len(mixture)
     changes = torch.zeros_like(merged.weights)
-    for chunk, log_joint in log_joints(mixture.joined(merged).normalised(), judge.rows):
+    for chunk, log_joint in log_joints(mixture.joined(merged).normalised(), judge.rows, whole=True):
         shares = log_joint.sub_(log_joint[:size].amax(0)).clamp_(LOG_NEGLIGIBLE, -LOG_NEGLIGIBLE).exp_()
         shares /= shares[:size].sum(0)
         first, second = shares.index_select(0, left), shares.index_select(0, right)

@@ -36,9 +36,11 @@ def propose_splits(verdict: Verdict, judge: Judge, random: Random) -> list[Move]
         children = screening.best_of_cuts(random)
         follow_up = _PairFits(assignment.neighbourhoods(components, many_rows), parents, judge)
         children, gains, stands_for = follow_up.improve(children, FOLLOW_UP_STEPS)
-        # The gain of a tied model is judged with covariances of its own, which chance favours by this much.
-        gains = gains - stands_for * (parents.parameters_each - mixture.parameters_each)
-        prices = judge.price(mixture.parameters_each, stands_for).tolist()
+        # Chance favours the pair by its parameters: those that a tied model will not get, and on a sample, all of
+        # them times the rows that are stood for. That part is taken out of both the gain and the price.
+        chance = (stands_for - 1) * mixture.parameters_each
+        gains = gains - chance - stands_for * (parents.parameters_each - mixture.parameters_each)
+        prices = (judge.price(mixture.parameters_each, stands_for) - chance).tolist()
         weights = children.weights * parents.weights.repeat_interleave(2)
         children = Mixture(weights, children.means, type(mixture.covariance)(children.covariance.factor))
         for group, (component, gain, price) in enumerate(zip(components, gains.tolist(), prices, strict=True)):

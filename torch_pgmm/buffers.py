@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_pgmm.covariance import STRUCTURES
+from torch_pgmm.devices import widest_dtype
 from torch_pgmm.mixture import Mixture
 from torch_pgmm.storage import FORMAT_VERSION, check_version
 
@@ -69,7 +70,7 @@ class MixtureBuffers(nn.Module):
                 f"The state_dict is of another kind of mixture: build the model with n_features={shape[1]}, "
                 f'covariance="{name}"{rank}.'
             )
-        if saved["_means"].dtype == torch.float64 and self._means.device.type != "mps":
+        if saved["_means"].dtype == widest_dtype(self._means.device) == torch.float64:
             self.double()  # rounding would lose clusters that are tight for their distance from zero
         parts = (saved["_weights"], saved["_means"], self._structure(saved["_factor"]))
         self._store(Mixture(*parts), fitted=bool(fitted))

@@ -12,6 +12,8 @@ import psutil
 import torch
 from torch import Tensor
 
+from torch_pgmm.devices import widest_dtype
+
 MISSING_MODES = ("error", "marginalize")
 
 
@@ -38,9 +40,8 @@ def as_float_tensor(values: Any, name: str = "The data") -> Tensor:
         raise ValueError(f"{name} is complex or sparse: give a dense array of real numbers.")
     if values.dtype in (torch.float32, torch.float64):
         return values
-    if values.is_floating_point() or values.device.type == "mps":
-        return values.float()
-    return values.double()  # float32 would round integers above 2**24, such as Unix times
+    # float32 would round integers above 2**24, such as Unix times.
+    return values.float() if values.is_floating_point() else values.to(widest_dtype(values.device))
 
 
 def _from_array_like(values: Any, name: str) -> Tensor:

@@ -8,10 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+WITHOUT_FLOAT64 = {"mps"}
+
 
 def widest_dtype(device: torch.device) -> torch.dtype:
     """The most precise float type that `device` has."""
-    return torch.float32 if device.type == "mps" else torch.float64
+    return torch.float32 if device.type in WITHOUT_FLOAT64 else torch.float64
 
 
 def usable_device(name: torch.device | str) -> torch.device:

@@ -66,7 +66,7 @@ class ScadPenalty(Penalty):
         # weight = share / (multiplier + slope). The paper's closed form for the multiplier can turn
         # negative; Newton's method on 1 / sum(weights) = 1 rises to it from this bound instead.
         divisors = (slopes + (shares - slopes).max()).clamp(min=torch.finfo(shares.dtype).tiny)
-        for _ in range(8):
+        for _ in range(5):
             weights = shares / divisors
             total = weights.sum()
             divisors = divisors + total * (total - 1) / (weights / divisors).sum()

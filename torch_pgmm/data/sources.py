@@ -14,6 +14,7 @@ from torch_pgmm.rows import Rows, draw
 
 BLOCK_VALUES = 2**20
 CONVENIENT_ROWS = 32768
+MAX_MAGNITUDE = 1e100
 
 
 class Source(ABC):
@@ -148,9 +149,13 @@ class StreamSource(Source):
 
 def _checked(values: Tensor, missing: str, first_row: int) -> bool:
     """Whether there are missing values, once it is known that they are allowed."""
-    if values.sum().isfinite():
+    if (torch.stack(values.aminmax()).abs() < min(MAX_MAGNITUDE, torch.finfo(values.dtype).max)).all():
         return False
     check_finite(values, missing, first_row)
+    for row, column in (values.abs() > MAX_MAGNITUDE).nonzero()[:1].tolist():
+        raise ValueError(
+            f"Row {first_row + row}, column {column} (counting from 0) is too large to square: rescale it."
+        )
     return bool(values.isnan().any())
 
 

@@ -17,6 +17,8 @@ from torch_pgmm.model import PenalizedGMM
 from torch_pgmm.rows import Rows
 
 STREAM_BATCH = 4096
+BATCH_EPOCHS, BATCH_TOL = 1000, 1e-5
+STOCHASTIC_EPOCHS, STOCHASTIC_TOL = 100, 1e-4
 
 
 def fit(
@@ -121,13 +123,9 @@ def run_from(session: Session, model: PenalizedGMM, rows: Rows, lam: float, step
     engine = StochasticEM(model, lam, step_size=step_size, **options) if batch_size else BatchEM(model, lam, **options)
     if not session.checkpoint.track(engine):
         engine._start(rows)
-    max_epochs = (settings.max_epochs or (100 if batch_size else 1000)) if is_rereadable else 1
-    session.run(
-        engine,
-        batch_size,
-        max_epochs,
-        (1e-4 if batch_size else 1e-5) if settings.tol is None else settings.tol,
-    )
+    max_epochs, tol = (STOCHASTIC_EPOCHS, STOCHASTIC_TOL) if batch_size else (BATCH_EPOCHS, BATCH_TOL)
+    max_epochs = (settings.max_epochs or max_epochs) if is_rereadable else 1
+    session.run(engine, batch_size, max_epochs, tol if settings.tol is None else settings.tol)
     if not engine.n_steps and not session.interrupted:
         raise ValueError("The data gave no rows when it was read again: pass iter(data) to have it read only once.")
     return model

@@ -1,14 +1,22 @@
 """The paper's procedure: a run to convergence at each lambda from the same start, judged as it ends."""
 
 import copy
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
+import torch
 
-from torch_pgmm.jobs.fit import rows_for_start, run_from
+from torch_pgmm.devices import full_precision
+from torch_pgmm.em.converge import converge
+from torch_pgmm.em.stochastic import BatchEM
+from torch_pgmm.jobs.fit import BATCH_EPOCHS, BATCH_TOL, rows_for_start, run_from
 from torch_pgmm.jobs.held import finished_model, templates
 from torch_pgmm.jobs.session import Session
 from torch_pgmm.mixture import Mixture
 from torch_pgmm.model import PenalizedGMM
+from torch_pgmm.penalties import penalty_named
+from torch_pgmm.rows import Rows
 from torch_pgmm.selection.judge import take_tally
 from torch_pgmm.selection.result import Candidate, Selection, candidate
 from torch_pgmm.selection.search import Rules, default_components
@@ -16,27 +24,44 @@ from torch_pgmm.selection.search import Rules, default_components
 
 def select_on_grid(session: Session, rules: Rules) -> Selection:
     results: list[tuple[Candidate, Mixture]] = []
+    for lam, model in _runs(session, rules):
+        results.append((measured(session, model, lam, rules.criterion), model._live()))
+        if session.runner:
+            session.runner.log_candidate(results[-1][0])
+        if session.interrupted:
+            break
+    best, mixture = min(results, key=lambda result: result[0].score)
+    return Selection(finished_model(session, mixture), [entry for entry, _ in results], best, session.interrupted)
+
+
+def _runs(session: Session, rules: Rules) -> Iterator[tuple[float, PenalizedGMM]]:
     for start in templates(session):
         rows = rows_for_start(session, start)
         if not session.is_rereadable:
             raise ValueError('search="grid" reads the data many times, and this can be read only once: use "path".')
         if not start._fitted:
             like = start._live()
-            size = rules.max_components or min(
-                default_components(like, len(rows)), like.covariance.max_components(len(rows))
-            )
-            start = session.new_model(size, start.covariance, start.rank)
+            default = min(default_components(like, len(rows)), like.covariance.max_components(len(rows)))
+            start = session.new_model(rules.max_components or default, start.covariance, start.rank)
+        first = BatchEM(start, **session.engine_options, init=rules.init)
+        first._start(rows)
         for lam in _lambdas(start._live(), rules.penalty, rows.total_weight):
-            model = run_from(session, copy.deepcopy(start), rows, lam)
-            results.append((measured(session, model, lam, rules.criterion), model._live()))
-            if session.runner:
-                session.runner.log_candidate(results[-1][0])
-            if session.interrupted:
-                break
-        if session.interrupted:
-            break
-    best, mixture = min(results, key=lambda result: result[0].score)
-    return Selection(finished_model(session, mixture), [entry for entry, _ in results], best, session.interrupted)
+            yield lam, _run(session, start, rows, lam, first._floor)
+
+
+def _run(session: Session, start: PenalizedGMM, rows: Rows, lam: float, floor: Any) -> PenalizedGMM:
+    settings, model = session.settings, copy.deepcopy(start)
+    has_all_rows = rows.stands_for is None and session.team.size == 1
+    if not has_all_rows or session.runner or settings.batch_size or settings.checkpoint:
+        return run_from(session, model, rows, lam)
+    # On few rows an engine's bookkeeping would double the time of these thousands of passes.
+    tolerance = rows.total_weight * (BATCH_TOL if settings.tol is None else settings.tol)
+    with torch.inference_mode(), full_precision(rows.device):
+        penalty = penalty_named(settings.penalty, lam)
+        model._store(
+            converge(start._live(), rows, penalty, floor, settings.max_epochs or BATCH_EPOCHS, tolerance).mixture
+        )
+    return model
 
 
 def measured(session: Session, model: PenalizedGMM, lam: float, criterion: str) -> Candidate:

@@ -99,9 +99,7 @@ class AdaptiveEM(Engine):
         agenda.memory *= 0.5 ** (n_rows / self._half_life)
         agenda.news = max(0.0, agenda.news + news - USUAL_NEWS * n_rows)
         price = self._mixture.parameters_each * math.log(max(reservoir.clock, 2))
-        if reservoir.clock >= agenda.next_review or (
-            agenda.news > price and reservoir.clock > agenda.last_review + 128
-        ):
+        if reservoir.clock >= agenda.next_review or (agenda.news > price and reservoir.clock > agenda.last_review + 64):
             self._review(arrival, restart=reservoir.clock >= agenda.next_restart)
         if reservoir.is_overfull:
             reservoir.trim(lambda kept: rarity(self._mixture, kept.to(self._device)))

@@ -1,0 +1,6 @@
+# The defaults that most jobs might change. Any flag of `pgmm fit` is a key here, with _ for -.
+covariance: full
+penalty: log
+criterion: bic
+search: path
+seed: 0

@@ -1,0 +1,5 @@
+# A stream whose clusters come and go: in TensorBoard, n_components goes 2, 3, 5, 4, 2.
+data: example:drift
+half_life: 3000
+trainer:
+  log_every_n_steps: 5

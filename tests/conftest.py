@@ -1,0 +1,48 @@
+import os
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import torch
+from hypothesis import settings
+
+from torch_pgmm.kernels import fused
+
+settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("quick")
+torch.set_num_threads(1)  # the jobs are small, and on a busy machine threads wait on each other
+
+
+def pytest_addoption(parser):
+    parser.addoption("--device", default="cpu", help="The device for the tests that take one, such as cuda.")
+
+
+@pytest.fixture
+def device(request):
+    return torch.empty(0, device=request.config.getoption("--device")).device
+
+
+@pytest.fixture(params=["fused", "torch"])
+def backend(request, monkeypatch):
+    """Runs a test with the compiled kernel and without it."""
+    if request.param == "torch":
+        monkeypatch.setattr(fused, "LIBRARY", None)
+    elif fused.LIBRARY is None:
+        pytest.skip("the fused kernel was not built")
+    return request.param
+
+
+@pytest.fixture
+def data_dir():
+    if not Path(os.environ.get("PGMM_DATA_DIR", ""), "faithful.csv").exists():
+        pytest.skip("PGMM_DATA_DIR does not name the public data")
+    return Path(os.environ["PGMM_DATA_DIR"])
+
+
+@pytest.fixture
+def public(data_dir):
+    def read(name):
+        frame = pd.read_csv(data_dir / f"{name}.csv").drop(columns="label", errors="ignore")
+        return torch.tensor(frame.select_dtypes("number").to_numpy(float))
+
+    return read

@@ -1,0 +1,187 @@
+import csv
+import io
+import json
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from helpers import assert_same_model, blobs, random_model
+from test_lightning import events
+
+import torch_pgmm as pgmm
+from torch_pgmm import plots, storage
+from torch_pgmm.cli import main
+from torch_pgmm.datasets import example_two
+
+CONFIGS = Path(__file__).parents[1] / "configs"
+RESULTS = {"model.safetensors", "summary.json", "config.yaml", "components.png", "path.png"}
+
+
+@pytest.fixture
+def pgmm_(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    frame = pd.DataFrame(blobs(200).numpy(), columns=["=1+1", "$x_{$"])
+    frame.assign(id=[f"=row{index}" for index in range(200)]).to_csv("data.csv", index=False)
+
+    def run(*arguments, status=0):
+        assert main(list(map(str, arguments))) == status
+        return capsys.readouterr()
+
+    return run
+
+
+def results_in(folder):
+    return {name: Path(folder, name).read_bytes() for name in RESULTS}
+
+
+def test_fit_show_predict_and_sample(pgmm_):
+    printed = pgmm_("fit", "data.csv", "--out", "out", "--json")
+    summary, model = json.loads(printed.out), pgmm.load("out/model.safetensors")
+    assert "'id'" in printed.err or '"id"' in printed.err
+    assert {path.name for path in Path("out").iterdir()} == {*RESULTS, "tensorboard"}
+    assert summary == json.loads(Path("out/summary.json").read_text())
+    assert (summary["n_components"], summary["n_rows"], summary["columns"]) == (2, 200, ["=1+1", "$x_{$"])
+    assert summary["bic"] == pytest.approx(model.bic(blobs(200)))
+    assert json.loads(pgmm_("show", "out", "--json").out)["means"] == summary["means"] == model.means.tolist()
+    assert "0.5000" in pgmm_("show", "out").out
+
+    pd.read_csv("data.csv").iloc[:, ::-1].to_csv("reversed.csv", index=False)
+    header, *rows = csv.reader(io.StringIO(pgmm_("predict", "out", "reversed.csv", "--id-column", "id").out))
+    assert header == ["id", "component", "probability", "log_density"] and rows[7][0] == "'=row7"
+    expected = [model.predict(blobs(200)), model.predict_proba(blobs(200)).amax(1), model(blobs(200))]
+    np.testing.assert_allclose(np.array(rows)[:, 1:].astype(float).T, torch.stack(expected), rtol=1e-6)
+
+    pgmm_("sample", "out", "-n", 50, "--out", "drawn.csv")
+    assert pd.read_csv("drawn.csv").columns.tolist() == ["'=1+1", "$x_{$"] and len(pd.read_csv("drawn.csv")) == 50
+    assert json.loads(pgmm_("fit", "--config", "out/config.yaml", "--out", "again", "--json").out) == summary
+
+
+def test_predict_answers_rows_with_empty_cells(pgmm_):
+    random_model(d=2, columns=["a", "b"]).save("model")
+    Path("gaps.csv").write_text("a,b\n1,2\n,\n3,NA\n")
+    printed = pgmm_("predict", "model", "gaps.csv")
+    expected = random_model(d=2, missing="marginalize")(torch.tensor([[1, 2], [torch.nan] * 2, [3, torch.nan]]))
+    np.testing.assert_allclose(pd.read_csv(io.StringIO(printed.out)).log_density, expected, atol=1e-9)
+    assert "3 empty or NA cells" in printed.err
+
+
+def test_one_run_with_weights_and_chosen_columns(pgmm_):
+    frame = pd.DataFrame(blobs(200, 3).numpy(), columns=list("abc")).assign(n=np.arange(200) % 3)
+    frame.to_csv("weighted.csv", index=False)
+    pgmm_("fit", "weighted.csv", "--out=out", "--columns=c,a", "--weight-column=n", "--n-components=4", "--lam=0.02")
+    assert_same_model(
+        pgmm.load("out/model.safetensors"), pgmm.fit(frame[["c", "a"]], 4, 0.02, sample_weight=frame.n), 1e-9
+    )
+
+
+def test_faithful(pgmm_, data_dir):
+    summary = json.loads(pgmm_("fit", data_dir / "faithful.csv", "--out=out", "--json").out)
+    assert (summary["n_components"], round(summary["bic"], 1)) == (2, 2322.2)
+
+
+@pytest.mark.parametrize("config", ["default", "paper", "embeddings"])
+def test_the_configs_run(config, pgmm_):
+    np.save("x.npy", blobs(400, 9 if config == "embeddings" else 1).numpy())
+    printed = pgmm_(
+        "fit",
+        "x.npy",
+        "--out=out",
+        "--json",
+        "--config",
+        CONFIGS / f"{config}.yaml",
+        "--trainer.logger=false",
+        "--tol=1e-3",
+    )
+    assert json.loads(printed.out)["n_components"] == 2
+
+
+def test_the_drift_config_shows_clusters_come_and_go(pgmm_):
+    pgmm_("fit", "--config", CONFIGS / "drift.yaml", "--out=out")
+    counts = events(Path("out")).Scalars("n_components")
+    steps_per_stage = 40_000 / 375
+    assert [[e.value for e in counts if e.step < stage * steps_per_stage - 2][-1] for stage in range(1, 6)] == [
+        2,
+        3,
+        5,
+        4,
+        2,
+    ]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "content", "cause"),
+    [
+        ("fit bad.csv --out out", "a,b\n", "no data rows"),
+        ("fit bad.csv --out out", "a,b\n1,2\n3,inf\n", "line 3"),
+        ("fit bad.csv --out out --weight-column b", "a,b\n1,2\n3,-1\n", "weight is -1"),
+        ("fit bad.csv --out out --missing error", "a,b\n1,2\n3,\n", "NaN"),
+        ("fit absent.csv --out out", "", "absent.csv"),
+        ("fit data.csv --out out --speed 9", "", "--speed"),
+        ("fit data.csv --out out --config bad.csv", "speed: 9", "speed"),
+        ("fit data.csv --out out --covariance round", "", "Unknown covariance"),
+        ("fit data.csv --out out --n-components 10000000000", "", "GiB"),
+        ("fit data.csv --out data.csv", "", "is a file"),
+        ("show bad.csv", "a,b\n1,2\n", "not a torch_pgmm model"),
+        ("predict out bad.csv --out out/summary.json", "a,b\n1,2\n", "=1+1"),
+        ("predict out data.csv --out data.csv", "", "also an input"),
+    ],
+)
+def test_bad_input_is_one_line_and_damages_nothing(arguments, content, cause, pgmm_):
+    Path("out").mkdir()
+    for name in RESULTS:
+        Path("out", name).write_text("earlier")
+    random_model(d=2, columns=["=1+1", "$x_{$"]).save("out/model.safetensors")
+    before = results_in("out")
+    Path("bad.csv").write_text(content)
+    printed = pgmm_(*arguments.split(), status=2)
+    assert printed.err.splitlines()[-1].startswith("pgmm: error:") and cause in printed.err.splitlines()[-1]
+    assert not printed.out and results_in("out") == before
+
+
+@pytest.mark.parametrize("d", [1, 2, 6])
+def test_names_stay_text_in_plots(d):
+    figure = plots.components_figure(random_model(d=d)._live(), None, ["$x_{$"] * d)
+    assert plots.as_png(figure).startswith(b"\x89PNG") and figure.axes[-1].get_xlabel() == "$x_{$"
+
+
+@pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
+def test_a_stopped_run_resumes_to_the_same_result(stop, pgmm_):
+    np.save("x.npy", example_two().sample(20_000, seed=0).numpy())
+    job = [
+        "fit",
+        "x.npy",
+        "--n-components=12",
+        "--lam=0.005",
+        "--batch-size=128",
+        "--max-epochs=4",
+        "--tol=0",
+        "--out=out",
+    ]
+    job.append("--trainer.logger=false")
+    pgmm_(*job)
+    whole, checkpoint = results_in("out"), Path("out/checkpoint.safetensors")
+
+    def is_pruned():
+        engine = storage.unpack("checkpoint", checkpoint.read_bytes())["engines"][0]
+        return len(storage.unpack_tensor("StochasticEM", engine["packed"])["model"]["_weights"]) < 8
+
+    with subprocess.Popen(
+        [sys.executable, "-m", "torch_pgmm", *job, "--checkpoint-seconds=0"], stderr=subprocess.PIPE, text=True
+    ) as process:
+        while process.poll() is None and not (checkpoint.exists() and is_pruned()):
+            time.sleep(0.02)
+        process.send_signal(stop)
+        message = process.communicate(timeout=60)[1]
+    assert process.returncode == (130 if stop == signal.SIGINT else -stop) and results_in("out") == whole
+    if stop == signal.SIGINT:
+        assert "best model so far" in message and pgmm.load("out/interrupted/model.safetensors").n_components < 8
+    Path("out/model.safetensors").unlink()
+    assert "other seed" in pgmm_(*job, "--resume", "--seed=1", status=2).err
+    pgmm_(*job, "--resume")
+    assert results_in("out") == whole and not checkpoint.exists()

@@ -1,0 +1,75 @@
+"""Two real gloo processes on loopback."""
+
+import json
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from helpers import assert_same_model
+from two_ranks import CLUSTERS, X, start
+
+import torch_pgmm as pgmm
+
+
+def torchrun():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        port = server.getsockname()[1]
+    return [
+        sys.executable,
+        "-m",
+        "torch.distributed.run",
+        "--nproc-per-node=2",
+        "--master-addr=127.0.0.1",
+        f"--master-port={port}",
+    ]
+
+
+def run(command):
+    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, timeout=200)
+    assert done.returncode == 0, done.stderr[-4000:]
+    return done.stdout
+
+
+def test_shards_of_unequal_length(tmp_path):
+    run([*torchrun(), Path(__file__).with_name("two_ranks.py"), tmp_path])
+    first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in (0, 1))
+    errors = first.pop("errors"), second.pop("errors")
+    assert all(errors[0]) and all(errors[1]) and "Row 600" in errors[0][0] and "2 columns" in errors[1][-1]
+    torch.testing.assert_close(first, second, rtol=0, atol=0)
+    models = {name: pgmm.PenalizedGMM(2, 1) for name in first}
+    for name, model in models.items():
+        model.load_state_dict(first[name])
+    alone = pgmm.fit(X, 8, 0.01, max_epochs=20, tol=0)
+    assert alone.n_components < 8
+    assert_same_model(models["batch"], alone, 1e-8)
+    assert_same_model(models["one empty"], alone, 1e-8)
+    assert_same_model(models["trainer batch"], pgmm.fit(X, init=start(), lam=0.01, max_epochs=10, tol=0), 1e-8)
+    for name in ("stochastic", "select", "select stream", "select reread", "head"):
+        assert models[name].n_components == 4, name
+    assert models["trainer stochastic"].n_components < 8
+    assert models["select reread"].bic(CLUSTERS) == pytest.approx(pgmm.select(CLUSTERS).best.bic, abs=0.1)
+
+
+@pytest.mark.parametrize("launcher", ["devices", "torchrun"])
+def test_the_command_on_two_processes(launcher, tmp_path):
+    np.save(tmp_path / "x.npy", X.numpy())
+    command = [
+        "-m",
+        "torch_pgmm",
+        "fit",
+        tmp_path / "x.npy",
+        "--out",
+        tmp_path / "out",
+        "--json",
+        "--reservoir-size=1024",
+    ]
+    summary = json.loads(
+        run([sys.executable, *command, "--devices=2"] if launcher == "devices" else [*torchrun(), *command])
+    )
+    assert (summary["n_components"], summary["n_rows"]) == (4, len(X))
+    assert summary["bic"] == pytest.approx(pgmm.load(tmp_path / "out" / "model.safetensors").bic(X))
+    assert len(list((tmp_path / "out").rglob("events*"))) == 1

@@ -1,0 +1,66 @@
+import pytest
+import torch
+from helpers import STRUCTURES, naive_log_joint, normal, random_model
+
+from torch_pgmm.em.steps import e_step
+from torch_pgmm.kernels import choose_kernel
+from torch_pgmm.rows import Rows
+
+
+def assert_accurate(model, x):
+    expected = naive_log_joint(model.double(), x).logsumexp(-1)
+    errors = (model.float().log_prob(x).cpu() - expected).abs()
+    assert (errors <= (1e-5 * expected.abs()).clamp(min=1e-3)).all()
+
+
+@pytest.mark.parametrize("covariance", ["full", "diag", "lowrank"])
+@pytest.mark.parametrize("d", [2, 5, 17, 64])
+def test_float32_log_densities_are_accurate_at_every_separation(covariance, d, backend, device):
+    n = max(4100, 8000 // d)
+    for spread, width in [(0.3, 1), (3, 1), (8, 1), (20, 1), (100, 1), (1e4, 1e-2), (1e16, 1e15), (1e-20, 1e-21)]:
+        model = random_model(6, d, covariance, spread=spread, width=width, dtype=torch.float32).to(device)
+        x = model.sample(n, seed=0)
+        x[::7] *= 30  # far-out rows
+        assert_accurate(model, x)
+
+
+@pytest.mark.parametrize(
+    ("covariance", "d", "kernel"),
+    [("full", 16, "FullQuadratic"), ("full", 64, "Screened"), ("diag", 64, "Diagonal"), ("lowrank", 8, "LowRank")],
+)
+def test_ordinary_clusters_take_the_fast_path(covariance, d, kernel, backend):
+    chosen = choose_kernel(random_model(8, d, covariance, spread=2)._live(), torch.empty(5000, d))
+    expected = "Fused" if (backend, covariance) == ("fused", "full") else kernel
+    assert (type(chosen).__name__, chosen.dtype) == (f"{expected}Kernel", torch.float32)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("spread", [0.2, 4])
+@pytest.mark.parametrize(
+    ("covariance", "d"), [("full", d) for d in (1, 2, 3, 4, 7, 16, 25, 40)] + [(c, 19) for c in STRUCTURES[1:]]
+)
+def test_statistics_match_a_naive_e_step(covariance, d, spread, dtype, backend, device):
+    model = random_model(9, d, covariance, spread=spread).to(device)
+    x, weights = model.sample(5003, seed=0).to(dtype), normal(5003).abs()
+    mixture, log_joint = model._live(), naive_log_joint(model, x)
+    statistics = e_step(mixture, Rows(x, weights.to(device)))
+    shares = (log_joint.softmax(1) * weights.unsqueeze(1)).to(device)
+    means = shares.T @ x.double() / shares.sum(0).unsqueeze(1)
+    centred = x.double() - means.unsqueeze(1)
+    scatter = mixture.covariance.scatter_of(torch.einsum("nk,kni,knj->kij", shares, centred, centred))
+    tolerance = dict.fromkeys(("rtol", "atol"), 2e-4 if dtype == torch.float32 else 1e-9)
+    torch.testing.assert_close(statistics.counts, shares.sum(0), **tolerance)
+    torch.testing.assert_close(statistics.means, means, **tolerance)
+    torch.testing.assert_close(statistics.scatter / 500, scatter / 500, **tolerance)
+    torch.testing.assert_close(statistics.log_likelihood.cpu(), log_joint.logsumexp(1) @ weights, **tolerance)
+
+
+def test_threads_do_not_change_the_statistics(backend):
+    model = random_model(8, 6)
+    rows = Rows(model.sample(30_001, seed=0))
+    alone = e_step(model._live(), rows)
+    torch.set_num_threads(3)
+    try:
+        torch.testing.assert_close(e_step(model._live(), rows).scatter, alone.scatter)
+    finally:
+        torch.set_num_threads(1)

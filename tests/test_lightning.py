@@ -1,0 +1,98 @@
+import lightning
+import pytest
+import torch
+from helpers import assert_same_model
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.loggers import TensorBoardLogger
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch.utils.data import DataLoader, TensorDataset
+
+import torch_pgmm as pgmm
+from torch_pgmm.datasets import example_two
+from torch_pgmm.training import PGMMModule, PruneComponents, StopOnConvergence
+
+X = example_two().sample(2000, seed=0)
+LOADER = DataLoader(TensorDataset(X, torch.zeros(len(X))), 300)
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:lightning", "ignore::FutureWarning:lightning")
+
+
+def trainer(device="cpu", **options):
+    saves = any(isinstance(callback, ModelCheckpoint) for callback in options.get("callbacks", ()))
+    quiet = {"logger": False, "enable_progress_bar": False, "enable_checkpointing": saves}
+    return lightning.Trainer(accelerator=torch.device(device).type, devices=1, **{**quiet, **options})
+
+
+def events(folder):
+    accumulator = EventAccumulator(str(next(folder.rglob("events*")).parent), {"scalars": 0, "images": 0})
+    return accumulator.Reload()
+
+
+def test_a_trainer_of_one_s_own_equals_the_bare_loop_and_logs(tmp_path, device):
+    module, em = PGMMModule(pgmm.PenalizedGMM(2, 10), lam=0.005), pgmm.StochasticEM(pgmm.PenalizedGMM(2, 10), 0.005)
+    trainer(device, max_epochs=25, callbacks=[PruneComponents()], logger=TensorBoardLogger(tmp_path)).fit(
+        module, LOADER
+    )
+    for batch in X.split(300) * 25:
+        em.step(batch)
+    assert_same_model(module.model, em.model, 1e-4)
+    logged = events(tmp_path)
+    counts = [event.value for event in logged.Scalars("n_components")]
+    assert counts == sorted(counts, reverse=True) and (counts[0], counts[-1]) == (10, 4)
+    assert {"log_likelihood", "objective", "weights/00"} <= set(logged.Tags()["scalars"])
+    assert len(logged.Images("mixture")) > 3
+
+
+@pytest.mark.parametrize(("callbacks", "slots"), [([], 10), ([PruneComponents()], 4), ([PruneComponents(0.2)], 3)])
+def test_it_is_the_callback_that_removes_components(callbacks, slots):
+    module = PGMMModule(pgmm.fit(X, 10, max_epochs=30, lam=0), lam=0.005)
+    trainer(max_epochs=25, callbacks=callbacks).fit(module, LOADER)
+    assert len(module.model.state_dict()["_weights"]) <= slots and module.model.n_components <= min(slots, 4)
+    assert callbacks or len(module.model.state_dict()["_weights"]) == slots
+    assert module.model.weights.sum().item() == pytest.approx(1)
+
+
+def test_full_batch_epochs_equal_fit_and_stop_on_convergence():
+    start = pgmm.fit(X.double(), 10, max_epochs=1)
+    expected, module = pgmm.fit(X.double(), init=start, lam=0.005, tol=1e-5), PGMMModule(start, 0.005, full_batch=True)
+    (run := trainer(max_epochs=500, callbacks=[PruneComponents(), StopOnConvergence(1e-5)])).fit(module, LOADER)
+    assert run.current_epoch < 500
+    assert_same_model(module.model, expected, 1e-7)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda model: PGMMModule(model, 0.01),
+        lambda model: PGMMModule(model, 0.01, full_batch=True),
+        lambda model: PGMMModule(pgmm.AdaptiveEM(model, reservoir_size=1024)),
+    ],
+)
+def test_a_checkpoint_after_pruning_resumes_exactly(make, tmp_path):
+    whole, first, second = (make(pgmm.PenalizedGMM(2, 12)) for _ in range(3))
+    trainer(max_epochs=8, callbacks=[PruneComponents()]).fit(whole, LOADER)
+    trainer(max_epochs=5, callbacks=[PruneComponents(), saver := ModelCheckpoint(tmp_path)]).fit(first, LOADER)
+    assert first.model.n_components < 12
+    trainer(max_epochs=8, callbacks=[PruneComponents()]).fit(
+        second, LOADER, ckpt_path=saver.best_model_path, weights_only=True
+    )
+    assert_same_model(second.model, whole.model)
+    assert second.em.n_steps == whole.em.n_steps
+
+
+def test_max_steps_validation_and_prediction():
+    module, run = PGMMModule(pgmm.PenalizedGMM(2, 4)), trainer(max_steps=10, limit_val_batches=1)
+    run.fit(module, LOADER, LOADER)
+    assert module.em.n_steps == 10
+    assert run.validate(module, LOADER, verbose=False)[0]["val_log_likelihood"] == pytest.approx(
+        module(X[:300]).mean().item()
+    )
+    assert torch.equal(torch.cat(run.predict(module, LOADER)), module.model.predict(X))
+
+
+def test_select_logs_its_whole_search_as_one_run(tmp_path):
+    result, logged = pgmm.select(X, max_components=12, log_dir=tmp_path), events(tmp_path)
+    counts = logged.Scalars("n_components")
+    assert (counts[0].value, counts[-1].value) == (12, 4)
+    assert [event.step for event in counts] == sorted({event.step for event in counts})
+    assert [event.value for event in logged.Scalars("path/bic")] == pytest.approx([entry.bic for entry in result.path])
+    assert set(logged.Tags()["images"]) == {"mixture", "path/bic_against_lambda"}

@@ -1,0 +1,85 @@
+"""What each of two gloo processes does for test_distributed.py, which judges the results."""
+
+import sys
+from datetime import timedelta
+from pathlib import Path
+
+import lightning
+import torch
+import torch.distributed as dist
+from helpers import blobs
+from torch.utils.data import DataLoader
+
+import torch_pgmm as pgmm
+from torch_pgmm.datasets import example_two
+from torch_pgmm.training import PGMMModule, PruneComponents
+
+X = example_two().sample(3001, seed=0).double()
+CLUSTERS = blobs(12_000, k=4)
+
+
+def start():
+    return pgmm.fit(X, 8, max_epochs=1, distributed=False)
+
+
+def failure(call):
+    try:
+        call()
+    except ValueError as error:
+        return str(error)
+    return None
+
+
+def under_trainer(loader, **options):
+    module = PGMMModule(start(), 0.01, **options)
+    quiet = {"logger": False, "enable_progress_bar": False, "enable_checkpointing": False}
+    trainer = lightning.Trainer(
+        accelerator="cpu", devices=2, strategy="ddp", max_epochs=10, callbacks=[PruneComponents()], **quiet
+    )
+    trainer.fit(module, loader)
+    return module.model
+
+
+def with_head(rows):
+    torch.manual_seed(0)
+    network = torch.nn.parallel.DistributedDataParallel(torch.nn.Sequential(torch.nn.Linear(2, 2), pgmm.DensityHead(2)))
+    for batch in rows[:3000].float().split(100):
+        network(batch).mean().backward()
+    return network.module[1].model
+
+
+def main(folder):
+    dist.init_process_group("gloo", timeout=timedelta(seconds=60))
+    rank = dist.get_rank()
+    shard = X.tensor_split([700])[rank]
+    own_clusters = CLUSTERS[(torch.arange(12_000) % 4 < 1) == (rank == 0)]
+    bad = shard.index_fill(0, torch.tensor(600), torch.nan) if rank else shard
+    em = pgmm.StochasticEM(start())
+    errors = [failure(lambda: pgmm.fit(bad, 3)), failure(lambda: pgmm.select(iter(bad.split(100)), batch_size=100))]
+    for engine in (pgmm.AdaptiveEM(pgmm.PenalizedGMM(2, 1)), em):
+        engine.step(shard)
+        errors += [
+            failure(lambda engine=engine: engine.step(bad)),
+            failure(lambda engine=engine: engine.step(shard[:, : 2 - rank])),
+        ]
+        engine.step(shard)
+    models = {
+        "batch": pgmm.fit(shard, 8, 0.01, max_epochs=20, tol=0),
+        "one empty": pgmm.fit(iter(X[: len(X) * rank].split(500)), 8, 0.01, max_epochs=20, tol=0),
+        "stochastic": pgmm.fit(shard, 8, 0.005, batch_size=200, max_epochs=15),
+        "select": pgmm.select(own_clusters).model,
+        "select stream": pgmm.select(iter(own_clusters.split(300)), reservoir_size=1024, batch_size=500).model,
+        "select reread": pgmm.select(own_clusters, reservoir_size=1024).model,
+        "after errors": em.model,
+        "head": with_head(own_clusters),
+        "trainer batch": under_trainer(DataLoader(X, 500), full_batch=True),
+        "trainer stochastic": under_trainer(DataLoader(X, 500)),  # 4 batches on one rank, 3 on the other
+    }
+    torch.save(
+        {"errors": errors, **{name: model.state_dict() for name, model in models.items()}}, folder / f"{rank}.pt"
+    )
+    dist.destroy_process_group()
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))

@@ -72,4 +72,4 @@ def test_the_command_on_two_processes(launcher, tmp_path):
     )
     assert (summary["n_components"], summary["n_rows"]) == (4, len(X))
     assert summary["bic"] == pytest.approx(pgmm.load(tmp_path / "out" / "model.safetensors").bic(X))
-    assert len(list((tmp_path / "out").rglob("events*"))) == 1
+    assert len(list((tmp_path / "out").rglob("events*"))) == 1  # only rank 0 writes

@@ -52,7 +52,9 @@ def components_figure(
 
 def draw_ellipses(axes: Axes, mixture: Mixture, points: np.ndarray, colours: np.ndarray | str = "0.6") -> None:
     """Two-dimensional components at two standard deviations, over (n, 2) points."""
-    axes.scatter(points[:, 0], points[:, 1], s=5, c=colours, alpha=0.45, linewidths=0)
+    axes.scatter(
+        points[:, 0], points[:, 1], s=np.clip(5000 / max(len(points), 1), 5, 16), c=colours, alpha=0.45, linewidths=0
+    )
     means, matrices = mixture.means.cpu().numpy(), mixture.covariance.matrices().cpu().numpy()
     for index, (mean, matrix) in enumerate(zip(means, matrices, strict=True)):
         circle = Ellipse(
@@ -94,7 +96,7 @@ def path_figure(selection: "Selection") -> Figure:
     by_size.set_yscale("symlog", linthresh=10)
     by_size.set(xlabel="components", ylabel="BIC above the chosen model's")
     by_size.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    by_size.legend(fontsize="small")
+    by_size.legend(fontsize="small", loc="lower right")
     by_lambda.set_xlabel("lambda")
     by_lambda.ticklabel_format(axis="x", scilimits=(-2, 2))
     figure.suptitle(f"Chosen: K = {best.n_components}, BIC {best.bic:,.1f}")

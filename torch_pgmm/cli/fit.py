@@ -69,7 +69,7 @@ def fit(arguments: Namespace) -> int:
 
 
 def _settings(arguments: Namespace, out: Path) -> Settings:
-    if arguments.data is None:
+    if arguments.get("data") is None:
         raise ValueError("No data is named: run pgmm fit DATA --out DIR, or put `data:` in the config.")
     if arguments.n_components is None and arguments.lam is not None:
         raise ValueError("--lam is for one run without the search: give --n-components too.")

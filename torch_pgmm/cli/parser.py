@@ -1,5 +1,6 @@
 """The commands' arguments. Those of `fit` are also the keys of its YAML configs."""
 
+from argparse import SUPPRESS
 from typing import Any, Literal, NoReturn
 
 from jsonargparse import ArgumentParser
@@ -29,6 +30,7 @@ def _fit_parser() -> ArgumentParser:
     add(
         "data",
         nargs="?",
+        default=SUPPRESS,
         help="A CSV, Parquet, .npy or .xlsx file, a folder of them, or example:one|two|drift.",
     )
     add("--out", type=str, required=True, help="The folder for the results.")

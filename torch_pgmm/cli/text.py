@@ -52,4 +52,4 @@ def component_table(model: Any) -> str:
 def _mean_and_deviation(mean: float, deviation: float) -> str:
     """The mean gets the digits that its deviation makes meaningful, so that Unix times differ."""
     digits = min(max(len(f"{abs(mean) / deviation:.0f}") + 2, 4), 12)
-    return f"{mean:.{digits}g} ± {deviation:.3g}"
+    return f"{float(f'{mean:.{digits}g}'):.12g} ± {float(f'{deviation:.3g}'):.12g}"

@@ -89,6 +89,8 @@ def starting_model(session: Session, n_components: int | None) -> PenalizedGMM:
     if (start := settings.start) is None:
         if n_components is None:
             raise ValueError("n_components is missing: give it, or a model as init, or let `select` choose it.")
+        if settings.covariance == "auto":
+            raise ValueError('covariance="auto" needs the search: use `select`, or name a structure.')
         return session.new_model(n_components, settings.covariance, settings.rank)
     asked = (n_components or start.n_components, session.n_features)
     if asked != (start.n_components, start.n_features) or settings.covariance not in (

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 
 from torch_pgmm.checks import MISSING_MODES, check_choice, check_count, check_number
+from torch_pgmm.covariance import STRUCTURES
 from torch_pgmm.em.start import LLOYD_ROUNDS
 from torch_pgmm.model import PenalizedGMM
 from torch_pgmm.penalties import PENALTIES
@@ -36,6 +37,8 @@ class Settings:
     trainer: Mapping[str, Any] | None = None
 
     def __post_init__(self) -> None:
+        if self.covariance != "diagonal":
+            check_choice("covariance", self.covariance, (*STRUCTURES, "auto"))
         check_choice("penalty", self.penalty, PENALTIES)
         check_number("checkpoint_seconds", self.checkpoint_seconds)
         if not isinstance(self.init, PenalizedGMM):

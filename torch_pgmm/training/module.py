@@ -56,6 +56,8 @@ class PGMMModule(LightningModule):
         return batch  # the engine moves the rows, and labels need not travel
 
     def on_train_start(self) -> None:
+        # Lightning broadcasts a SIGTERM flag before each batch, which hangs when one rank has more batches.
+        self.trainer.fit_loop.epoch_loop._broadcast_sigterm_tensor = lambda: None  # type: ignore[method-assign]
         sampler = getattr(self.trainer.train_dataloader, "sampler", None)
         if isinstance(sampler, DistributedSampler) and not sampler.drop_last:
             # It would repeat rows to even out the ranks, and EM would count them twice.

@@ -37,10 +37,11 @@ class LogMixture(EMCallback):
         self._pictures_left = max_pictures
         self._step = self._logged_step = self._count = self._drawn_count = 0
         self._backdrop: Rows | None = None  # the rows to draw; without them, the last batch
+        self._loggers: list[Logger] = []  # to write to, instead of the Trainer's
 
     def after_update(self, trainer: Trainer, module: "PGMMModule") -> None:
-        if not self._step and trainer.loggers:  # the start, before the first update could prune
-            self._scalars(trainer.loggers, {"n_components": module.em._weights_before.count_nonzero().item()})
+        if not self._step and (loggers := self._loggers or trainer.loggers):  # the start, before any pruning
+            self._scalars(loggers, {"n_components": module.em._weights_before.count_nonzero().item()})
         self._step += 1
         if self._step % trainer.log_every_n_steps == 0 or module.em._n_alive != self._count:  # type: ignore[attr-defined]
             self._log_engine(trainer, module)
@@ -57,10 +58,10 @@ class LogMixture(EMCallback):
 
     def _log_engine(self, trainer: Trainer, module: "PGMMModule") -> None:
         em, self._count = module.em, module.em._n_alive
-        if trainer.loggers and trainer.is_global_zero:
+        if (loggers := self._loggers or trainer.loggers) and trainer.is_global_zero:
             metrics = {"log_likelihood": em.log_likelihood, "objective": em.objective}
             rows = self._backdrop or (None if module.last_batch is None else em._as_rows(module.last_batch, None))
-            self._log(trainer.loggers, em.model._live(), metrics, rows, em.model.columns)
+            self._log(loggers, em.model._live(), metrics, rows, em.model.columns)
 
     def _log(
         self,

@@ -56,6 +56,7 @@ class LightningRunner:
         given = _as_list(self._options.pop("callbacks", None))
         self._callbacks: list[Callback] = [item for item in given if is_first or not isinstance(item, Checkpoint)]
         self._monitor = next((item for item in given if isinstance(item, LogMixture)), None) or LogMixture()
+        self._monitor._loggers = self._loggers
         self._bar = _ProgressBar(self._options.pop("enable_progress_bar", False) and is_first)
         self._n_candidates = 0
         self._columns: list[str] | None = None
@@ -81,7 +82,8 @@ class LightningRunner:
                     accelerator=device.type,
                     devices=[device.index] if device.type == "cuda" else 1,
                     max_epochs=max_epochs,
-                    logger=self._loggers or False,
+                    # A Trainer closes its loggers, and each run would start another event file.
+                    logger=self._loggers if self._loggers and self._callbacks else False,
                     callbacks=callbacks + self._callbacks,
                     enable_progress_bar=False,
                     **options,
@@ -133,18 +135,24 @@ class _ProgressBar(EMCallback):
     """One bar for all the runs of a job. Their number is not known ahead, so it counts updates."""
 
     def __init__(self, enabled: bool) -> None:
-        interval = 0.1 if sys.stderr.isatty() else 10  # spare a log file
-        self._bar = tqdm(desc="EM", unit=" updates", disable=not enabled, leave=False, mininterval=interval)
+        self._enabled = enabled
+        self._bar: tqdm | None = None
 
     def after_update(self, trainer: Trainer, module: PGMMModule) -> None:
         self.show(module.em._n_alive, module.em.log_likelihood)
 
     def show(self, n_components: int, log_likelihood: float) -> None:
-        self._bar.set_postfix_str(f"{n_components} components, log-likelihood {log_likelihood:.4f}", refresh=False)
+        if self._bar is None:
+            interval = 0.1 if sys.stderr.isatty() else 10  # spare a log file
+            self._bar = tqdm(
+                desc="EM", unit=" updates", disable=not self._enabled, leave=False, delay=interval, mininterval=interval
+            )
+        self._bar.set_postfix_str(f"K = {n_components}, log-likelihood {log_likelihood:.4f}", refresh=False)
         self._bar.update()
 
     def close(self) -> None:
-        self._bar.close()
+        if self._bar is not None:
+            self._bar.close()
 
 
 def _launch(placement: dict[str, Any]) -> tuple[torch.device | None, bool]:

@@ -149,6 +149,8 @@ def test_a_bad_or_empty_batch_changes_nothing(engine, steps_before, device):
     for value, cause in [(torch.nan, 'Row 7.*missing="marginalize"'), (torch.inf, "Row 7.*infinite")]:
         with pytest.raises(ValueError, match=cause):
             em.step(batches[0].index_fill(0, torch.tensor([7]), value))
+    with pytest.raises(ValueError, match="too large"):
+        em.step(batches[0].double().index_fill(0, torch.tensor([7]), 1e60))
     with pytest.raises(ValueError, match="2 columns"):
         em.step(torch.ones(4, 3))
     with pytest.raises(ValueError, match="not negative"):

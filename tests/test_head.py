@@ -115,3 +115,24 @@ def test_scoring_compiles_whole_and_exports(covariance):
     exported = torch.export.export(head, (x,), dynamic_shapes=({0: torch.export.Dim("n")},)).module()
     torch.testing.assert_close(compiled(x), head(x))
     torch.testing.assert_close(exported(x[:7]), head(x[:7]))
+
+
+def test_a_batch_longer_than_the_memory():
+    head = pgmm.DensityHead(2, half_life=256)
+    for batch in batches(d=2, n=40_000, size=20_000):
+        head(batch)
+    assert head.model.n_components == 3
+
+
+@pytest.mark.parametrize("first", [torch.zeros(64, 8), torch.ones(1, 8)])
+def test_features_that_do_not_vary_yet_give_no_wild_density(first):
+    head = pgmm.DensityHead(8)
+    head(first)
+    assert head(normal(5, 8).float()).min() > -100
+
+
+def test_a_head_built_on_the_meta_device_takes_a_state_dict():
+    with torch.device("meta"):
+        head = pgmm.DensityHead(4)
+    head.load_state_dict(trained().state_dict(), assign=True)
+    torch.testing.assert_close(head(batches()[0]), trained()(batches()[0]))

@@ -26,7 +26,7 @@ def test_float32_log_densities_are_accurate_at_every_separation(covariance, d, b
 
 @pytest.mark.parametrize(
     ("covariance", "d", "kernel"),
-    [("full", 16, "FullQuadratic"), ("full", 64, "Screened"), ("diag", 64, "Diagonal"), ("lowrank", 8, "LowRank")],
+    [("full", 16, "FullQuadratic"), ("full", 64, "Screened"), ("diag", 64, "Diagonal"), ("lowrank", 12, "LowRank")],
 )
 def test_ordinary_clusters_take_the_fast_path(covariance, d, kernel, backend):
     chosen = choose_kernel(random_model(8, d, covariance, spread=2)._live(), torch.empty(5000, d))
@@ -37,7 +37,8 @@ def test_ordinary_clusters_take_the_fast_path(covariance, d, kernel, backend):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("spread", [0.2, 4])
 @pytest.mark.parametrize(
-    ("covariance", "d"), [("full", d) for d in (1, 2, 3, 4, 7, 16, 25, 40)] + [(c, 19) for c in STRUCTURES[1:]]
+    ("covariance", "d"),
+    [("full", d) for d in (1, 2, 3, 4, 7, 16, 25, 40)] + [(c, d) for c in STRUCTURES[1:] for d in (3, 19)],
 )
 def test_statistics_match_a_naive_e_step(covariance, d, spread, dtype, backend, device):
     model = random_model(9, d, covariance, spread=spread).to(device)

@@ -2,7 +2,7 @@ import lightning
 import pytest
 import torch
 from helpers import assert_same_model
-from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from lightning.pytorch.loggers import TensorBoardLogger
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch.utils.data import DataLoader, TensorDataset
@@ -96,3 +96,11 @@ def test_select_logs_its_whole_search_as_one_run(tmp_path):
     assert [event.step for event in counts] == sorted({event.step for event in counts})
     assert [event.value for event in logged.Scalars("path/bic")] == pytest.approx([entry.bic for entry in result.path])
     assert set(logged.Tags()["images"]) == {"mixture", "path/bic_against_lambda"}
+
+
+def test_a_module_loads_with_its_lambda_and_early_stopping_sees_numbers(tmp_path):
+    module = PGMMModule(pgmm.PenalizedGMM(2, 10), 0.01, full_batch=True)
+    (run := trainer(max_epochs=4, callbacks=[EarlyStopping("log_likelihood", mode="max")])).fit(module, LOADER)
+    run.save_checkpoint(tmp_path / "last.ckpt")
+    loaded = PGMMModule.load_from_checkpoint(tmp_path / "last.ckpt", model=pgmm.PenalizedGMM(2, 1), weights_only=True)
+    assert (loaded.em.n_steps, loaded.em.objective) == (3, module.em.objective)

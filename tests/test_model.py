@@ -152,3 +152,23 @@ def test_scoring_and_plain_fitting_do_not_import_lightning(tmp_path):
         "assert not any('lightning' in name for name in sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True, capture_output=True)
+
+
+def test_a_state_dict_keeps_the_names_and_the_missing_mode():
+    model = pgmm.PenalizedGMM(3, 1)
+    model.load_state_dict(random_model(columns=list("abc"), missing="marginalize").state_dict())
+    assert (model.columns, model.missing) == (["a", "b", "c"], "marginalize")
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_scoring_can_be_traced_and_transformed():
+    model, x = random_model(), normal(6, 3)
+    torch.testing.assert_close(torch.jit.trace(model, x)(2 * x), model(2 * x))
+    torch.testing.assert_close(torch.vmap(model)(x), model(x))
+    torch.testing.assert_close(torch.func.jacfwd(model)(x[0]), torch.func.grad(model)(x[0]))
+
+
+def test_a_row_whose_distance_overflows_float32_still_has_a_posterior(backend):
+    model = random_model(dtype=torch.float32, width=1e-6, spread=1e-6)
+    x = model.sample(12_000, seed=0).index_fill(0, torch.tensor(0), 1e14)
+    assert model.predict_proba(x)[0].sum().item() == pytest.approx(1)

@@ -172,3 +172,32 @@ def test_ctrl_c_keeps_the_model_so_far_and_a_checkpoint_resumes_it(options, tmp_
     resumed = pgmm.select(batches(None), checkpoint=tmp_path / "state", **options)
     assert_same_model(resumed.model, pgmm.select(batches(None), **options).model)
     assert not (tmp_path / "state").exists()
+
+
+def test_inputs_that_could_be_misread_are_read_right():
+    class Shifted(TensorDataset):
+        def __getitem__(self, index):
+            return self.tensors[0][index] + 100
+
+    frame = pd.DataFrame(X.numpy(), columns=["a", "b"])
+    by_name = pgmm.fit(iter([frame[:500], frame[500:][["b", "a"]]]), 1)
+    masked = np.ma.masked_equal(np.vstack([X.numpy(), [[-9999, -9999]]]), -9999)
+    assert by_name.columns == ["a", "b"]
+    torch.testing.assert_close(by_name.means[0], X.mean(0))
+    torch.testing.assert_close(pgmm.fit(Shifted(X), 1).means[0], X.mean(0) + 100)
+    torch.testing.assert_close(pgmm.fit(masked, 1, missing="marginalize").means[0], X.mean(0))
+
+
+@pytest.mark.parametrize(
+    ("data", "weights", "cause"),
+    [
+        (DataLoader(X, 100, sampler=range(len(X) - 1, -1, -1)), torch.ones(len(X)), "cannot follow"),
+        (DataLoader(X.tolist(), 100), None, "into its columns"),
+        (list(X[:, 0].split(100)), None, "not a dense array"),
+        (iter(X), None, r"\(rows, columns\)"),
+        (X, torch.ones(len(X)) / len(X), "adds up to 1"),
+    ],
+)
+def test_inputs_that_would_be_misread_are_refused(data, weights, cause):
+    with pytest.raises(ValueError, match=cause):
+        pgmm.select(data, sample_weight=weights)

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch_pgmm.covariance import STRUCTURES
 from torch_pgmm.devices import widest_dtype
 from torch_pgmm.mixture import Mixture
-from torch_pgmm.storage import FORMAT_VERSION, check_version
+from torch_pgmm.storage import FORMAT_VERSION, check_version, pack_tensor, unpack_tensor
 
 _PARAMETERS = ("_weights", "_means", "_factor")
 
@@ -24,6 +24,8 @@ class MixtureBuffers(nn.Module):
     _means: Tensor
     _factor: Tensor
     _layout: Tensor  # format version, structure, whether fitted
+    columns: list[str] | None
+    missing: str
 
     def __init__(self, mixture: Mixture) -> None:
         super().__init__()
@@ -37,12 +39,13 @@ class MixtureBuffers(nn.Module):
         return Mixture(self._weights, self._means, self._structure(self._factor))
 
     def _store(self, mixture: Mixture, *, fitted: bool = True) -> None:
-        like = mixture.means if self._means is None else self._means
+        is_blank = self._means is None or self._means.is_meta
+        like = mixture.means if is_blank else self._means
         with torch.inference_mode(False):  # autograd refuses buffers that were made in inference mode
             parts = (mixture.weights, mixture.means, mixture.covariance.factor)
             for name, part in zip(_PARAMETERS, parts, strict=True):
                 self._buffers[name] = part.to(like, copy=True).contiguous()
-            if self._layout is None or fitted != self._fitted:
+            if is_blank or fitted != self._fitted:
                 structure = list(STRUCTURES).index(self._structure.name)
                 self._layout = torch.tensor([FORMAT_VERSION, structure, fitted], device=like.device)
                 self._fitted: bool = fitted
@@ -50,14 +53,21 @@ class MixtureBuffers(nn.Module):
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         def keep_precision(tensor: Tensor) -> Tensor:
             result = fn(tensor)
-            too_coarse = result.dtype != tensor.dtype and result.dtype not in (torch.float32, torch.float64)
-            return tensor.to(result.device) if too_coarse or not tensor.is_floating_point() else result
+            is_fine = tensor.is_floating_point() and result.dtype in (torch.float32, torch.float64)
+            return result if is_fine or result.dtype == tensor.dtype else tensor.to(result.device)
 
         return super()._apply(keep_precision, recurse)
+
+    def _save_to_state_dict(self, destination: dict[str, Tensor], prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        destination[prefix + "_reading"] = pack_tensor("reading", {"columns": self.columns, "missing": self.missing})
 
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
         if all(prefix + name in state_dict for name in self._buffers):
             self._make_room({name: state_dict[prefix + name] for name in self._buffers})
+        if prefix + "_reading" in state_dict:
+            reading = unpack_tensor("reading", state_dict.pop(prefix + "_reading"))
+            self.columns, self.missing = reading["columns"], reading["missing"]
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def _make_room(self, saved: dict[str, Tensor]) -> None:

@@ -48,7 +48,7 @@ def _from_array_like(values: Any, name: str) -> Tensor:
     try:
         if hasattr(values, "iloc") and np.asarray(values).dtype == object:
             values = values.to_numpy(dtype=np.float64, na_value=np.nan)
-        array = np.asarray(values)
+        array = values.astype(np.float64).filled(np.nan) if np.ma.is_masked(values) else np.asarray(values)
         if array.dtype == object:
             array = array.astype(np.float64)
         if array.dtype.kind not in "fiubc":
@@ -80,6 +80,16 @@ def check_finite(rows: Tensor, missing: str, first_row: int = 0) -> None:
         if rows[row, column].isnan():
             raise ValueError(f'{place} is NaN: drop the row, or use missing="marginalize".')
         raise ValueError(f"{place} is infinite: drop the row, or replace the value.")
+
+
+def check_magnitude(rows: Tensor, dtype: torch.dtype, first_row: int = 0) -> None:
+    """Refuse values that a model of `dtype` could not hold, or whose squares EM could not add up."""
+    for row, column in (rows.abs() > magnitude_limit(dtype)).nonzero()[:1].tolist():
+        raise ValueError(f"Row {first_row + row}, column {column} (counting from 0) is too large: drop or rescale it.")
+
+
+def magnitude_limit(dtype: torch.dtype) -> float:
+    return min(1e100, torch.finfo(dtype).max / 4)
 
 
 def check_weights(weights: Tensor, n_rows: int | None = None) -> None:

@@ -150,10 +150,11 @@ class PenalizedGMM(MixtureBuffers):
     def log_prob(self, x: Any) -> Tensor:
         """log f(x): (*, d) -> (*), differentiable in x."""
         x = self._input(x)
-        if not (torch.compiler.is_compiling() or (x.requires_grad and torch.is_grad_enabled())):
+        is_traced = scoring.is_traced(x)
+        if not (is_traced or (x.requires_grad and torch.is_grad_enabled())):
             return self._score(x, scoring.log_density)
         rows, mixture = x.reshape(-1, self.n_features), self._mixture().widened()
-        if not torch.compiler.is_compiling():
+        if not is_traced:
             checks.check_finite(rows.detach(), self.missing)
             if self.missing == "marginalize" and rows.isnan().any():
                 return scoring.incomplete_log_density(mixture, rows).to(x.dtype).view(x.shape[:-1])
@@ -226,7 +227,7 @@ class PenalizedGMM(MixtureBuffers):
 
     def _conform(self, x: Any, width: int) -> Tensor:
         x = checks.as_float_tensor(x)
-        if width == 1 and (x.ndim == 0 or (x.ndim == 1 and len(x) != 1)):
+        if width == 1 and x.ndim < 2:
             x = x.unsqueeze(-1)
         checks.check_width(x, width)
         device, wide = self._means.device, torch.float64 in (x.dtype, self._means.dtype)

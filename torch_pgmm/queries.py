@@ -1,9 +1,10 @@
 """Distributions that follow from a mixture in closed form."""
 
+import numbers
 import operator
-from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Categorical, MixtureSameFamily, MultivariateNormal
@@ -11,12 +12,14 @@ from torch.distributions import Categorical, MixtureSameFamily, MultivariateNorm
 from torch_pgmm.covariance import Full
 from torch_pgmm.mixture import Mixture
 
-Columns = Sequence[int | str] | int | str
+Columns = Any  # an index or a name, or a sequence of them
 
 
 def column_indices(columns: Columns, names: list[str] | None, n_features: int) -> list[int]:
     indices = []
-    for column in [columns] if isinstance(columns, int | str) else columns:
+    for column in [columns] if isinstance(columns, numbers.Integral | str) else columns:
+        if isinstance(column, bool | np.bool_) or getattr(column, "dtype", None) == torch.bool:
+            raise ValueError("The columns are a mask: give their indices or names.")
         if isinstance(column, str):
             if column not in (names or []):
                 raise ValueError(f"There is no column {column!r}: give an index, or a name from {names or []}.")

@@ -37,8 +37,9 @@ def verdicts(kernel: Kernel, rows: Tensor) -> Tensor:
 def score(mixture: Mixture, rows: Tensor, missing: str, answer: Answer) -> Tensor:
     """`answer` for (n, d) rows, without gradients."""
     with full_precision(rows.device):
-        lowest, highest = torch.stack(rows.aminmax()).tolist() if len(rows) else (0, 0)
-        if lowest > -1e15 and highest < 1e15:  # so they are finite, and their squares fit in float32
+        narrowest = mixture.covariance.variances().min().sqrt()
+        extent = torch.stack(rows.aminmax()).abs().max() if len(rows) else 0 * narrowest
+        if (extent < 1e15) & (extent < 1e12 * narrowest):  # so they are finite, and distances fit in float32
             return _collect(choose_kernel(mixture, rows), rows, answer)
         check_finite(rows, missing)
         if rows.isnan().any():
@@ -56,6 +57,16 @@ def _collect(kernel: Kernel, rows: Tensor, answer: Answer) -> Tensor:
         result[chunk] = part
     assert result is not None
     return result
+
+
+def is_traced(x: Tensor) -> bool:
+    """Whether x is being compiled, traced or transformed, so that its values cannot be looked at."""
+    return (
+        torch.compiler.is_compiling()
+        or torch.jit.is_tracing()
+        or torch._C._functorch.is_functorch_wrapped_tensor(x)
+        or torch.autograd.forward_ad.unpack_dual(x).tangent is not None
+    )
 
 
 def traceable_log_density(mixture: Mixture, rows: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset, IterableDataset, RandomSampler, TensorDataset
+from torch.utils.data import DataLoader, Dataset, IterableDataset, SequentialSampler, TensorDataset
 
 from torch_pgmm.checks import as_float_tensor, check_width, select_columns
 from torch_pgmm.data.files import Table
@@ -41,13 +41,18 @@ def open_source(data: Any, sample_weight: Any, missing: str, seed: int, columns:
     elif _is_frame(data):
         data = select_columns(data, columns) if columns else data
         source = ArraySource(as_float_tensor(_numeric(data)), weights, missing)
-        source.columns = list(data.columns) if all(isinstance(name, str) for name in data.columns) else None
+        source.columns = _names_of(data) or None
     elif (array := _as_array(data)) is not None:
         source = ArraySource(array, weights, missing)
     elif isinstance(data, Iterable | Dataset) and not isinstance(data, Mapping):
-        if weights is not None and isinstance(getattr(data, "sampler", None), RandomSampler):
-            raise ValueError("sample_weight cannot follow a shuffling DataLoader's rows: pass its dataset instead.")
-        source = StreamSource(partial(_read_items, data, seed), weights, missing, not isinstance(data, Iterator))
+        if weights is not None and isinstance(data, DataLoader) and not _is_in_order(data):
+            raise ValueError(
+                "sample_weight cannot follow the rows of a DataLoader with a sampler: pass its dataset instead."
+            )
+        names = list(columns or [])
+        source = StreamSource(partial(_read_items, data, seed, names), weights, missing, not isinstance(data, Iterator))
+        source.head(1)  # which shows whether the batches have names
+        source.columns = names or None
     else:
         raise TypeError(
             f"The data is a {type(data).__name__}: give a tensor, an array, a data frame, a Dataset, "
@@ -60,6 +65,15 @@ def features_of(item: Any) -> Any:
     """The rows of a batch such as (rows, labels)."""
     is_labelled = isinstance(item, tuple | list) and len(item) > 0 and getattr(item[0], "ndim", 0) > 0
     return item[0] if is_labelled else item
+
+
+def _is_in_order(loader: DataLoader) -> bool:
+    sampler = loader.sampler if loader.batch_sampler is None else getattr(loader.batch_sampler, "sampler", None)
+    return isinstance(loader.dataset, IterableDataset) or isinstance(sampler, SequentialSampler)
+
+
+def _names_of(frame: Any) -> list[str]:
+    return list(frame.columns) if all(isinstance(name, str) for name in frame.columns) else []
 
 
 def _is_frame(data: Any) -> bool:
@@ -77,14 +91,16 @@ def _numeric(frame: Any) -> Any:
 
 
 def _as_array(data: Any) -> Tensor | np.ndarray | None:
-    if isinstance(data, TensorDataset):
+    if type(data) is TensorDataset:  # a subclass may transform its rows
         return data.tensors[0]
     if isinstance(data, Tensor | np.ndarray):
-        return data if isinstance(data, Tensor) else np.asarray(data)
+        return np.asarray(data) if isinstance(data, np.matrix) else data
     if isinstance(data, list | tuple):
         if data and getattr(features_of(data[0]), "ndim", 0) >= 2:
             return None  # a list of batches
-        return torch.stack(list(data)) if data and isinstance(data[0], Tensor) else as_float_tensor(data)
+        if data and all(isinstance(row, Tensor) and row.shape == data[0].shape for row in data):
+            return torch.stack(list(data))
+        return as_float_tensor(data)
     return as_float_tensor(data) if hasattr(data, "__array__") or hasattr(data, "tocsr") else None
 
 
@@ -93,7 +109,8 @@ def _read_table(table: Table, pass_index: int) -> Iterator[Rows]:
         yield Rows(torch.from_numpy(block.values), None if block.weights is None else torch.from_numpy(block.weights))
 
 
-def _read_items(data: Any, seed: int, pass_index: int) -> Iterator[Rows]:
+def _read_items(data: Any, seed: int, names: list[str], pass_index: int) -> Iterator[Rows]:
+    """Batches that are data frames are matched to `names`, which the first one fills in if it is empty."""
     yields_rows = isinstance(data, Dataset) or (
         isinstance(data, DataLoader) and data.batch_size is None and data.batch_sampler is None
     )
@@ -101,10 +118,16 @@ def _read_items(data: Any, seed: int, pass_index: int) -> Iterator[Rows]:
     for item in _items(data, seed + pass_index):
         if isinstance(item, Mapping):
             raise ValueError("A batch is a dict: yield the rows themselves, or a tuple that starts with them.")
-        values = as_float_tensor(features_of(item), "A batch").detach().clone()  # the producer may reuse it
+        features = features_of(item)
+        if _is_frame(features):
+            names[:] = names or _names_of(features)
+            features = _numeric(select_columns(features, names) if names else features)
+        values = as_float_tensor(features, "A batch").detach().clone()  # the producer may reuse it
         if values.ndim < 2 and yields_rows:
             single_rows.append(values.view(1, -1))
         elif values.ndim == 1 and isinstance(data, DataLoader):
+            if features is not item and len(item) > 1 and getattr(item[1], "dtype", None) == features.dtype:
+                raise ValueError("The DataLoader has split each row into its columns: make the rows tensors or arrays.")
             yield Rows(values.unsqueeze(1))
         elif values.ndim == 2:
             yield Rows(values)

@@ -7,14 +7,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_pgmm.checks import as_float_tensor, check_finite, check_weights, check_width
+from torch_pgmm.checks import (
+    as_float_tensor,
+    check_finite,
+    check_magnitude,
+    check_weights,
+    check_width,
+    magnitude_limit,
+)
 from torch_pgmm.devices import Random
 from torch_pgmm.em.reservoir import Reservoir
 from torch_pgmm.rows import Rows, draw
 
 BLOCK_VALUES = 2**20
 CONVENIENT_ROWS = 32768
-MAX_MAGNITUDE = 1e100
 
 
 class Source(ABC):
@@ -149,13 +155,10 @@ class StreamSource(Source):
 
 def _checked(values: Tensor, missing: str, first_row: int) -> bool:
     """Whether there are missing values, once it is known that they are allowed."""
-    if (torch.stack(values.aminmax()).abs() < min(MAX_MAGNITUDE, torch.finfo(values.dtype).max)).all():
+    if (torch.stack(values.aminmax()).abs() < magnitude_limit(values.dtype)).all():
         return False
     check_finite(values, missing, first_row)
-    for row, column in (values.abs() > MAX_MAGNITUDE).nonzero()[:1].tolist():
-        raise ValueError(
-            f"Row {first_row + row}, column {column} (counting from 0) is too large to square: rescale it."
-        )
+    check_magnitude(values, values.dtype, first_row)
     return bool(values.isnan().any())
 
 

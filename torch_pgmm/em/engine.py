@@ -152,6 +152,7 @@ class Engine(ABC):
 
     def _check(self, rows: Rows) -> None:
         checks.check_finite(rows.values, self.model.missing)
+        checks.check_magnitude(rows.values, self.model._means.dtype)
         if rows.weights is not None:
             checks.check_weights(rows.weights)
 

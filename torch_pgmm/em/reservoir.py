@@ -68,11 +68,12 @@ class Reservoir:
     def rows(self, before: float = math.inf) -> Rows:
         """Rows that stand for all those offered before a time on the clock."""
         entries = self._entries()
+        latest = entries["born"].max()  # the last batch has not faded, however long it is
         if before < self.clock:
             entries = _take(entries, entries["born"] < before)
         log_chance = entries["weight"].log() + self._rate * entries["born"] - self._key_cut
         stands_for = (-log_chance).exp().clamp(min=1).masked_fill(entries["is_rare"], 1)
-        faded = entries["weight"] * (self._rate * (entries["born"] - self.clock)).exp()
+        faded = entries["weight"] * (self._rate * (entries["born"] - latest)).exp()
         rows = _as_rows(entries)
         return Rows(rows.values, faded * stands_for, stands_for, rows.incomplete)
 

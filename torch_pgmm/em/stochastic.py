@@ -190,6 +190,10 @@ class BatchEM(StochasticEM):
             if not len(rows := self._team.gather_rows(own)):
                 return
             self._start(rows)
+            # A pass that only drew the start still has a figure to show.
+            self._progress.log_likelihood = (
+                e_step(self._mixture, rows.to(self._device)).log_likelihood.item() / rows.total_weight
+            )
         start, n_steps = self._mixture, self.n_steps
         pending, self._pending = self._pending or Statistics.implied_by(start, 0.0), None
         n_rows, self._pending_rows = self._pending_rows, 0

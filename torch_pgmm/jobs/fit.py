@@ -74,7 +74,8 @@ def fit(
         trainer: options for Lightning's Trainer. With these or a `log_dir`, the runs go through Lightning.
     """
     settings = Settings.among(locals())
-    with open_session(data, settings, {"n_components": n_components, "lam": lam}) as session:
+    job = {"n_components": n_components, "lam": lam, "step_size": "a function" if callable(step_size) else step_size}
+    with open_session(data, settings, job) as session:
         return fit_in(session, n_components, lam, step_size)
 
 

@@ -25,6 +25,11 @@ from torch_pgmm.selection.search import Host, Rules, Search
 
 def select_in_memory(session: Session, rows: Rows, rules: Rules) -> Selection:
     """Rank 0 searches, and the others take its result."""
+    if rows.total_weight < min(2, len(rows) / 2):
+        raise ValueError(
+            f"sample_weight adds up to {rows.total_weight:.3g}, which the criterion takes for the number of rows: "
+            "give counts, or scale the weights to a mean of 1."
+        )
 
     def decide() -> dict[str, Any]:
         log = search_structures(session, rows.distinct(), rules, templates(session))

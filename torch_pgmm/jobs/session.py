@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 
+from torch_pgmm.checks import as_float_tensor
 from torch_pgmm.data.inputs import is_file, open_source
 from torch_pgmm.data.sources import ArraySource
 from torch_pgmm.devices import Random, resolve_seed, usable_device, widest_dtype
@@ -213,11 +214,24 @@ class Session:
     def _open_checkpoint(self, job: dict[str, Any], first: Rows | None, resume: bool) -> Checkpoint:
         settings, self._fingerprint = self.settings, None
         if settings.checkpoint:
-            self._fingerprint = self.team.gather(first and zlib.crc32(first.values.cpu().numpy().tobytes()))
-        shared = {name: getattr(settings, name) for name in ("covariance", "rank", "penalty", "batch_size", "seed")}
+            self._fingerprint = self.team.gather(first and [_digest(first.values), _digest(first.weights)])
+        shared = {
+            name: getattr(settings, name) for name in ("covariance", "rank", "penalty", "batch_size", "seed", "missing")
+        }
+        if settings.checkpoint:
+            init = settings.start._means if settings.start else settings.init
+            given = {"init": init, "min_variance": settings.min_variance, "sample_weight": settings.sample_weight}
+            shared |= {name: _digest(value) for name, value in given.items()}
+            shared["columns"] = self.columns
         data = {
             "data": self._fingerprint if self.source.is_rereadable else self.n_features,
             "stream": self._fingerprint,
         }
         job = {**job, **shared, **data, "processes": self.team.size}
         return Checkpoint(settings.checkpoint, settings.checkpoint_seconds, job, self.team, resume)
+
+
+def _digest(value: Any) -> str | int | None:
+    if value is None or isinstance(value, str):
+        return value
+    return zlib.crc32(as_float_tensor(value).detach().cpu().numpy().tobytes())

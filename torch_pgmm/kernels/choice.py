@@ -20,7 +20,7 @@ from torch_pgmm.mixture import Mixture
 
 SMALL_JOB = 40_000  # rows x components x columns, below which setting up a fast kernel does not pay
 MAX_QUADRATIC_FEATURES = 32
-MAX_FUSED_FEATURES = 96
+MAX_FUSED_FEATURES, MAX_FUSED_AS_FULL = 96, 10
 # The largest `cancellation` that keeps a log-density within 1e-3 in float32, found by experiment. Whitening subtracts
 # before it squares, so it bears more. float64 is held to about 1e-5.
 DOT_PRODUCT_LIMIT, WHITENED_LIMIT, FLOAT64_LIMIT = 3.4e4, 3e5, 5e9
@@ -68,8 +68,8 @@ def choose_kernel(
     """
     if incomplete:
         return (IncompleteDiagonalKernel if isinstance(mixture.covariance, Diagonal) else IncompleteKernel)(mixture)
-    fuses = fused.LIBRARY is not None and rows.is_cpu and isinstance(mixture.covariance, Full)
-    fuses = fuses and mixture.n_features <= MAX_FUSED_FEATURES
+    widest = MAX_FUSED_FEATURES if isinstance(mixture.covariance, Full) else MAX_FUSED_AS_FULL
+    fuses = fused.LIBRARY is not None and rows.is_cpu and mixture.n_features <= widest
     if is_small_job(mixture, len(rows)) or (fuses and rows.dtype == torch.float64):
         return FusedKernel(mixture, torch.float64) if fuses else CentredKernel(mixture)
     terms = cancellation(mixture).item() if known_cancellation is None else known_cancellation

@@ -1,4 +1,4 @@
-"""The compiled CPU kernel for full covariances. It is built at installation if there is a C++ compiler."""
+"""The compiled CPU kernel, which treats any covariance as full. It is built at installation, given a compiler."""
 
 import ctypes
 import os
@@ -43,9 +43,13 @@ class FusedKernel(Kernel):
     cache_values = 2**21
 
     def __init__(self, mixture: Mixture, dtype: torch.dtype) -> None:
-        assert isinstance(mixture.covariance, Full)
         super().__init__(mixture, dtype, len(mixture) + mixture.n_features)
-        whitener, centres = mixture.covariance.whitener, mixture.means.to(dtype)
+        full = (
+            mixture.covariance
+            if isinstance(mixture.covariance, Full)
+            else Full.from_matrices(mixture.covariance.matrices())
+        )
+        whitener, centres = full.whitener, mixture.means.to(dtype)
         if dtype == mixture.means.dtype:
             whiteners = torch.nn.functional.pad(whitener, (1, 0))
         else:  # the shift makes up for rounding the means
@@ -78,7 +82,12 @@ class FusedKernel(Kernel):
         sums, d = self._sums[0], self.mixture.n_features
         lower = sums[:, 1 + d :].unflatten(1, (d, d))
         centres = self._parameters["centres"].to(sums.dtype)
-        return centres, sums[:, 0], sums[:, 1 : 1 + d], lower.tril() + lower.tril(-1).mT
+        return (
+            centres,
+            sums[:, 0],
+            sums[:, 1 : 1 + d],
+            self.mixture.covariance.scatter_of(lower.tril() + lower.tril(-1).mT),
+        )
 
     def _sweep(self, rows: Tensor, with_sums: bool = False, **others: Tensor | None) -> Tensor:
         """Returns each thread's part of the log-likelihood."""

@@ -25,6 +25,8 @@ from torch_pgmm.selection.search import Host, Rules, Search
 
 # A row is news by as much as its rarity exceeds log K + 6, up to a cap, so that no one row is an alarm.
 NEWS_THRESHOLD, NEWS_CAP, USUAL_NEWS = 6.0, 50.0, 0.1
+PASSING_EFFORT = 0.3  # of a review that later ones will build on
+STEPS_BETWEEN_REVIEWS = 4
 
 
 def default_reservoir_size(n_features: int) -> int:
@@ -137,7 +139,9 @@ class AdaptiveEM(Engine):
         self._statistics = Statistics.implied_by(self._mixture, counts / counts.sum())
         self._by_size[len(self._mixture)] = self._mixture
         agenda, clock = self._agenda, self._reservoir.clock
-        agenda.next_review = clock + min(clock, self._half_life, 16 * self._reservoir_size)
+        agenda.next_review = clock + min(
+            clock, max(min(self._half_life, 16 * self._reservoir_size), STEPS_BETWEEN_REVIEWS * (clock - before))
+        )
         agenda.last_review, agenda.news = clock, 0.0
         if restart:
             agenda.next_restart = 8 * clock if clock < self._reservoir_size else math.inf
@@ -145,7 +149,9 @@ class AdaptiveEM(Engine):
     def _decide(self, before: int, restart: bool) -> dict[str, Any]:
         rows = self._reservoir.rows().to(self._device).distinct()
         floor, current = self._floor_for(rows), self._mixture.live()
-        search = Search(rows, floor, current, self._rules, Random(self._seed, self._reservoir.clock), Host())
+        is_last = before == self._reservoir.clock
+        rules = self._rules if is_last else replace(self._rules, effort=PASSING_EFFORT)
+        search = Search(rows, floor, current, rules, Random(self._seed, self._reservoir.clock), Host())
         verdicts = [search.improve(current)] if self.model._fitted else []
         if restart or not verdicts:
             verdicts.append(search.from_scratch())
@@ -159,6 +165,8 @@ class AdaptiveEM(Engine):
         if self._min_variance is not None or not self._relative_floor:
             return floor
         typical = (rows.values - rows.values.nanmean(0)).square().nanmean()
+        if not typical > 0:  # no scale to follow yet
+            return torch.ones_like(floor)
         # With fewer rows than columns, most directions have not had the chance to vary yet.
         return floor.maximum(typical * (self._relative_floor if len(rows) > 2 * rows.n_features else 0.25))
 

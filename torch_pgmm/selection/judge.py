@@ -63,7 +63,7 @@ class Judge:
     def __init__(self, rows: Rows, floor: Tensor, criterion: str, caution: float = 40) -> None:
         self.rows, self.floor, self.criterion, self.caution = rows, floor, criterion, caution
         self.n_rows = rows.total_weight
-        self.per_parameter = parameter_price(criterion, self.n_rows)
+        self.per_parameter = parameter_price(criterion, max(self.n_rows, 1.001))
         self._typical_stands_for = rows.all_stands_for().mean()
 
     def __call__(self, mixture: Mixture) -> Verdict:

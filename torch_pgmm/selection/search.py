@@ -18,10 +18,13 @@ from torch_pgmm.selection.merges import propose_merges
 from torch_pgmm.selection.moves import Move, apply, disjoint, reshuffled
 from torch_pgmm.selection.splits import propose_splits
 
-PATH_PASSES, TRIAL_PASSES = 6, 40
+PATH_PASSES, TRIAL_PASSES, FINAL_PASSES = 6, 30, 100
 # A move is tried if its estimated change is below this many prices: EM makes up for some of the estimate.
 SPLIT_PROMISE, MERGE_PROMISE = 0.55, 3.0
 PATIENCE = 4  # steps down the path, or moves of a kind, that may fail before the rest are given up
+# Data that is far from Gaussian rewards new components for a long time. Once its trials have cost this many rows x
+# parameters, a search makes only moves that pay as they stand, and stops at a round that gains too little per row.
+EFFORT, FEWEST_TRIALS, WORTHWHILE_GAIN = 1.5e8, 10, 0.03
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,7 @@ class Rules:
     penalty: str = "log"
     max_components: int | None = None
     init: str = "kmeans"
+    effort: float = 1.0
 
 
 class Host:
@@ -56,6 +60,7 @@ class Search:
         self.judge = Judge(rows, floor, rules.criterion)
         self._like, self._rules, self._random, self._host = like, rules, random, host
         self._limit = min(rules.max_components or len(rows), like.covariance.max_components(len(rows)))
+        self._effort_left = rules.effort
 
     def from_scratch(self) -> Verdict:
         """Descend from K-means, from twice as many components if the start proves too small, and improve."""
@@ -77,21 +82,22 @@ class Search:
         while len(best.mixture) > self._limit:
             best = self.refit(apply(best.mixture, propose_merges(best, self.judge)[:1]))
         while True:
-            merges = propose_merges(best, self.judge)
-            better = self._try(best, merges, MERGE_PROMISE, len(merges))
-            if better is best:
-                better = self._grow(best, merges)
-            if better is best and (shuffled := reshuffled(best.mixture, self.judge.n_rows)):
-                better = self._trial(best, shuffled)
-            if better is best:
+            before, merges = best, propose_merges(best, self.judge)
+            best = self._try(best, merges, MERGE_PROMISE, len(merges))
+            if best is before or self._effort_left <= 0:
+                best = self._grow(best, merges if best is before else [])
+            if best is before and self._effort_left > 0 and (shuffled := reshuffled(best.mixture, self.judge.n_rows)):
+                best = self._trial(best, shuffled)
+            if before.score - best.score <= (self._effort_left <= 0) * WORTHWHILE_GAIN * self.judge.n_rows:
                 return best
-            best = better
 
     def finish(self, best: Verdict, max_passes: int | None, tol: float | None) -> Outcome:
         """Run the winner to convergence, and tell the host."""
         n_rows = self.judge.n_rows
-        tolerance = max(0.005, 2e-7 * n_rows) if tol is None else tol * n_rows
-        outcome = converge(best.mixture, self.judge.rows, LogPenalty(0), self.judge.floor, max_passes or 500, tolerance)
+        tolerance = max(0.005, 1e-7 * n_rows * len(best.mixture)) if tol is None else tol * n_rows
+        outcome = converge(
+            best.mixture, self.judge.rows, LogPenalty(0), self.judge.floor, max_passes or FINAL_PASSES, tolerance
+        )
         self._host.judged(self.judge(outcome.mixture), 0.0, followed=True)
         return outcome
 
@@ -166,9 +172,9 @@ class Search:
             return better
         places, failures = list(range(len(best.mixture))), 0  # the old index of each component
         for move in moves:
-            if failures >= PATIENCE or not at_most:
+            if failures >= (PATIENCE if self._effort_left > 0 else 1) or not at_most:
                 break
-            if move.promise > promise or not set(move.removed) <= set(places):
+            if move.promise > (promise if self._effort_left > 0 else 0) or not set(move.removed) <= set(places):
                 continue
             start = apply(best.mixture, [replace(move, removed=tuple(map(places.index, move.removed)))])
             if (better := self._trial(best, start)) is best:
@@ -182,8 +188,11 @@ class Search:
 
     def _trial(self, best: Verdict, start: Mixture) -> Verdict:
         trial = self._unpenalized(start)
+        self._effort_left -= min(len(self.judge.rows) * start.n_parameters / EFFORT, 1 / FEWEST_TRIALS)
         same_size = len(trial.mixture) == len(best.mixture)
-        wins = trial.score < best.score - (4 * self._tolerance(start) if same_size else 0)
+        wins = (
+            trial.score < best.score - (0.02 * self.judge.typical_price(start) + 4e-6 * self.judge.n_rows) * same_size
+        )
         self._host.judged(trial, 0.0, followed=wins)
         return trial if wins else best
 
@@ -193,4 +202,4 @@ class Search:
 
     def _tolerance(self, mixture: Mixture) -> float:
         """Small beside a component's price, and above the rounding of a float32 sum."""
-        return max(0.004 * self.judge.typical_price(mixture), 1e-6 * self.judge.n_rows)
+        return max(0.004 * self.judge.typical_price(mixture) * max(len(mixture) / 8, 1), 1e-6 * self.judge.n_rows)

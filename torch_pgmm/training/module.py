@@ -36,6 +36,8 @@ class PGMMModule(LightningModule):
         engine = BatchEM if full_batch else StochasticEM
         self.em = model if isinstance(model, Engine) else engine(model, lam, **{"prune": False, **options})
         self.model = self.em.model
+        plain = {name: value for name, value in options.items() if isinstance(value, int | float | str)}
+        self.save_hyperparameters({"lam": lam, "full_batch": full_batch, **plain}, logger=False)
         self.automatic_optimization = False
         self.last_batch: Any = None
         # DDP refuses a module with nothing to train, and must not broadcast buffers that change their shape.

@@ -59,7 +59,11 @@ def test_fit_show_predict_and_sample(pgmm_):
 
     pgmm_("sample", "out", "-n", 50, "--out", "drawn.csv")
     assert pd.read_csv("drawn.csv").columns.tolist() == ["'=1+1", "$x_{$"] and len(pd.read_csv("drawn.csv")) == 50
+    assert len(pgmm_("predict", "out", "drawn.csv").out.splitlines()) == 51
     assert json.loads(pgmm_("fit", "--config", "out/config.yaml", "--out", "again", "--json").out) == summary
+    assert (
+        json.loads(pgmm_("fit", "drawn.csv", "--out=typed", "--json", "--config=out/config.yaml").out)["n_rows"] == 50
+    )
 
 
 def test_predict_answers_rows_with_empty_cells(pgmm_):
@@ -68,7 +72,7 @@ def test_predict_answers_rows_with_empty_cells(pgmm_):
     printed = pgmm_("predict", "model", "gaps.csv")
     expected = random_model(d=2, missing="marginalize")(torch.tensor([[1, 2], [torch.nan] * 2, [3, torch.nan]]))
     np.testing.assert_allclose(pd.read_csv(io.StringIO(printed.out)).log_density, expected, atol=1e-9)
-    assert "3 empty or NA cells" in printed.err
+    assert "marginalised 3 empty or NA cells" in printed.err
 
 
 def test_one_run_with_weights_and_chosen_columns(pgmm_):
@@ -120,12 +124,18 @@ def test_the_drift_config_shows_clusters_come_and_go(pgmm_):
         ("fit bad.csv --out out", "a,b\n", "no data rows"),
         ("fit bad.csv --out out", "a,b\n1,2\n3,inf\n", "line 3"),
         ("fit bad.csv --out out --weight-column b", "a,b\n1,2\n3,-1\n", "weight is -1"),
-        ("fit bad.csv --out out --missing error", "a,b\n1,2\n3,\n", "NaN"),
+        ("fit bad.csv --out out --missing error", "a,b\n1,2\n3,\n", "--missing marginalize"),
         ("fit absent.csv --out out", "", "absent.csv"),
         ("fit data.csv --out out --speed 9", "", "--speed"),
         ("fit data.csv --out out --config bad.csv", "speed: 9", "speed"),
         ("fit data.csv --out out --covariance round", "", "Unknown covariance"),
         ("fit data.csv --out out --n-components 10000000000", "", "GiB"),
+        ("fit data.csv --out out --exclude id --exclude id", "", "twice"),
+        ("fit data.csv --out out --lam x", "", "expected a finite number"),
+        ("fit data.csv --out out --trainer.accelerator abacus", "", "Lightning refuses"),
+        ("fit data.csv --out out --trainer.max_steps x", "", "Lightning refuses"),
+        ("predict out data.csv --out x.parquet", "", "plain CSV"),
+        ("predict out bad.csv", "=1+1,$x_{$\n1e200,1\n", "too large"),
         ("fit data.csv --out data.csv", "", "is a file"),
         ("show bad.csv", "a,b\n1,2\n", "not a torch_pgmm model"),
         ("predict out bad.csv --out out/summary.json", "a,b\n1,2\n", "=1+1"),

@@ -26,6 +26,7 @@ def test_the_commands_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for line in blocks(ROOT / "docs" / "command-line.md", "sh")[0].splitlines():
         assert main(shlex.split(line, comments=True)[1:]) == 0, line
+    assert {path.name for path in Path("runs").iterdir()} == {"two", "again"}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -108,6 +108,12 @@ def test_data_that_is_read_again_gets_an_exact_bic():
     assert result.best.bic < pgmm.select(x).best.bic + 1
 
 
+def test_data_that_is_read_once_gets_an_estimated_bic():
+    x = example_two().sample(30_000, seed=0)
+    result = pgmm.select(iter(x.split(1000)), reservoir_size=4096)
+    assert not result.best.is_exact and result.best.bic == pytest.approx(result.model.bic(x), rel=0.02)
+
+
 def test_a_dataset_that_hides_a_generator_is_read_once():
     model = pgmm.select(Yielded(iter(blobs(5000).split(100))), reservoir_size=1024).model
     assert model.n_components == 2

@@ -1,7 +1,6 @@
 """Pictures of a mixture and of a search. They use no pyplot state, so they need no screen."""
 
 import io
-import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
@@ -9,7 +8,8 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.patches import Ellipse
+from matplotlib.font_manager import FontProperties, findfont, get_font
+from matplotlib.patches import Ellipse, Patch
 from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import Affine2D
 
@@ -31,22 +31,31 @@ def components_figure(
 ) -> Figure:
     """The components over the data. Of many columns, those that part the components best are shown in pairs."""
     shown = _telling_columns(mixture, max_columns)
-    names = [columns[index] if columns else f"x{index}" for index in shown]
+    names = [_drawable(columns[index], index) if columns else f"x{index}" for index in shown]
     side = max(len(shown) - 1, 1)
     figure = Figure(figsize=(3.4 + 2.2 * side, 2.6 + 2.2 * side), layout="constrained")
     grid = figure.add_gridspec(side, side)
     points, colours, weights = _points(mixture, rows)
+    means, is_outside = mixture.means.cpu().numpy(), np.zeros(len(mixture), dtype=bool)
     if len(shown) == 1:
         axes = figure.add_subplot()
         _draw_curves(axes, mixture, points[:, 0], weights)
         _label(axes, names[0], "density")
+        is_outside |= _beyond(means[:, 0], axes.get_xlim())
     for row in range(1, len(shown)):
         for column in range(row):
             axes, pair = figure.add_subplot(grid[row - 1, column]), [shown[column], shown[row]]
             draw_ellipses(axes, queries.marginal(mixture, pair), points[:, pair], colours)
             _label(axes, names[column] if row == side else "", "" if column else names[row])
-    of_columns = f", in {len(shown)} of {mixture.n_features} columns" if len(shown) < mixture.n_features else ""
-    figure.suptitle(f"{len(mixture)} component{'s' * (len(mixture) != 1)}{of_columns}")
+            is_outside |= _beyond(means[:, pair[0]], axes.get_xlim()) | _beyond(means[:, pair[1]], axes.get_ylim())
+    notes = [f"{len(mixture)} component{'s' * (len(mixture) != 1)}"]
+    notes += [f"{is_outside.sum()} outside the view"] * bool(is_outside.any())
+    notes += [f"{len(shown)} of {mixture.n_features} columns"] * (len(shown) < mixture.n_features)
+    notes += ["rows with gaps not drawn"] * bool(np.isnan(points[:, shown]).any())
+    figure.suptitle(", ".join(notes), fontsize="medium")
+    if len(mixture) <= len(COLOURS):
+        swatches = [Patch(color=COLOURS[index], label=str(index)) for index in range(len(mixture))]
+        figure.legend(handles=swatches, loc="outside right upper", fontsize="small", frameon=False)
     return figure
 
 
@@ -96,7 +105,7 @@ def path_figure(selection: "Selection") -> Figure:
     by_size.set_yscale("symlog", linthresh=10)
     by_size.set(xlabel="components", ylabel="BIC above the chosen model's")
     by_size.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    by_size.legend(fontsize="small", loc="lower right")
+    by_size.legend(fontsize="small", loc="best")
     by_lambda.set_xlabel("lambda")
     by_lambda.ticklabel_format(axis="x", scilimits=(-2, 2))
     figure.suptitle(f"Chosen: K = {best.n_components}, BIC {best.bic:,.1f}")
@@ -105,16 +114,15 @@ def path_figure(selection: "Selection") -> Figure:
 
 def as_png(figure: Figure, dpi: int = 110) -> bytes:
     buffer = io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in a script that the font lacks
-        figure.savefig(buffer, format="png", dpi=dpi)
+    figure.savefig(buffer, format="png", dpi=dpi)
     return buffer.getvalue()
 
 
 def _telling_columns(mixture: Mixture, count: int) -> list[int]:
     between = mixture.weights @ (mixture.means - mixture.weights @ mixture.means).square()
     ratios = between / (mixture.weights @ mixture.covariance.variances())
-    return sorted(ratios.argsort(descending=True, stable=True)[:count].tolist())
+    telling = int((ratios > 1e-9).sum())  # the others are constant, or the same in every component
+    return sorted(ratios.argsort(descending=True, stable=True)[: min(count, max(telling, 2))].tolist())
 
 
 def _points(mixture: Mixture, rows: Rows | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -153,7 +161,18 @@ def _limits(values: np.ndarray, outline: np.ndarray) -> tuple[float, float]:
     return values.min() - margin, values.max() + margin
 
 
+def _beyond(values: np.ndarray, limits: tuple[float, float]) -> np.ndarray:
+    return (values < limits[0]) | (values > limits[1])
+
+
 def _label(axes: Axes, across: str, up: str) -> None:
-    for set_label, name in ((axes.set_xlabel, across), (axes.set_ylabel, up)):
-        name = "".join(letter if letter.isprintable() else " " for letter in name)
-        set_label(name if len(name) <= 40 else name[:39] + "…", parse_math=False)
+    axes.set_xlabel(across, parse_math=False)
+    axes.set_ylabel(up, parse_math=False)
+
+
+def _drawable(name: str, index: int) -> str:
+    """The name, shortened; or the column's number, if the font lacks its script."""
+    name = "".join(letter if letter.isprintable() else " " for letter in name)
+    if not all(map(get_font(findfont(FontProperties())).get_char_index, map(ord, name))):
+        return f"column {index}"
+    return name if len(name) <= 40 else name[:39] + "…"

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_pgmm.checks import check_finite
+from torch_pgmm.checks import check_finite, check_magnitude
 from torch_pgmm.devices import full_precision
 from torch_pgmm.kernels import Kernel, choose_kernel, normalise_
 from torch_pgmm.kernels.centred import CentredKernel
@@ -42,6 +42,7 @@ def score(mixture: Mixture, rows: Tensor, missing: str, answer: Answer) -> Tenso
         if (extent < 1e15) & (extent < 1e12 * narrowest):  # so they are finite, and distances fit in float32
             return _collect(choose_kernel(mixture, rows), rows, answer)
         check_finite(rows, missing)
+        check_magnitude(rows, rows.dtype)
         if rows.isnan().any():
             return _collect(choose_kernel(mixture, rows, incomplete=True), rows, answer)
         return _collect(CentredKernel(mixture), rows, answer)

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from importlib import import_module
 from typing import Any
 
-from torch_pgmm.cli.parser import build_parser
-from torch_pgmm.cli.text import tell
+from torch_pgmm.cli.parser import parse
+from torch_pgmm.cli.text import in_flags, tell
 
 _MODULES = {"fit": "fit", "predict": "use", "sample": "use", "show": "use"}
 
@@ -16,7 +16,7 @@ _MODULES = {"fit": "fit", "predict": "use", "sample": "use", "show": "use"}
 def main(argv: Sequence[str] | None = None) -> int:
     """Returns the exit status: 0, 2 for bad input, or 130 after Ctrl-C."""
     try:
-        arguments = build_parser().parse_args(None if argv is None else list(argv))
+        arguments = parse(sys.argv[1:] if argv is None else list(argv))
         command = getattr(import_module(f"{__name__}.{_MODULES[arguments.subcommand]}"), arguments.subcommand)
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
@@ -31,9 +31,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         tell(f"error: {error.filename}: {error.strerror}" if error.filename else f"error: {error}")
         return 2
     except (ValueError, MemoryError) as error:
-        tell(f"error: {error}")
+        tell(f"error: {in_flags(str(error))}")
         return 2
 
 
 def _show_warning(message: Warning | str, *where: Any, **more: Any) -> None:
-    tell(f"warning: {message}")
+    tell(f"warning: {in_flags(str(message))}")

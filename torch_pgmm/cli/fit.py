@@ -12,9 +12,9 @@ import yaml
 from jsonargparse import Namespace
 
 from torch_pgmm import datasets
-from torch_pgmm.checks import check_choice
+from torch_pgmm.checks import check_choice, check_count
 from torch_pgmm.cli.parser import file_options
-from torch_pgmm.cli.text import component_table, describe, tell
+from torch_pgmm.cli.text import component_table, counted, describe, tell
 from torch_pgmm.cli.use import MODEL_FILE, load_model
 from torch_pgmm.data.files import Table
 from torch_pgmm.em.start import LLOYD_ROUNDS
@@ -25,6 +25,7 @@ from torch_pgmm.jobs.session import Session, open_session
 from torch_pgmm.jobs.settings import Settings
 from torch_pgmm.selection.result import Selection
 
+CHECKPOINT_FILE = "checkpoint.safetensors"
 SEARCH_OPTIONS = ("max_components", "criterion", "search", "half_life", "reservoir_size")
 SHARED_OPTIONS = (
     "covariance",
@@ -47,11 +48,17 @@ def fit(arguments: Namespace) -> int:
     out, search = Path(arguments.out), {name: arguments[name] for name in SEARCH_OPTIONS}
     settings = _settings(arguments, out)
     data = _open_data(arguments, settings)
+    has_checkpoint = (out / CHECKPOINT_FILE).exists()
     job = {**search, "n_components": arguments.n_components, "lam": arguments.lam}
     with open_session(data, settings, job, resume=arguments.resume) as session:
-        is_first = session.team.rank == 0
-        for notice in data.notices if isinstance(data, Table) and is_first else []:
+        for notice in data.notices if isinstance(data, Table) else []:
             tell(notice)
+        if arguments.resume and not has_checkpoint:
+            tell(f"{out} has no checkpoint, so the run starts afresh")
+        elif has_checkpoint and not arguments.resume:
+            tell(
+                f"{out} has the checkpoint of an unfinished run, which this one replaces; --resume would go on from it"
+            )
         if arguments.n_components is None:
             selection = select_in(session, **search)
         else:
@@ -63,14 +70,14 @@ def fit(arguments: Namespace) -> int:
         if selection.interrupted and (out / MODEL_FILE).exists():
             out = out / "interrupted"  # beside the earlier result, not over it
         session.team.decide(lambda: _write(out, selection, session, summary, arguments))
-    if is_first:
-        _report(out, selection, summary, arguments.json)
+    if session.team.rank == 0:
+        _report(out, (Path(arguments.out) / CHECKPOINT_FILE).exists(), selection, summary, arguments.json)
     return 130 if selection.interrupted else 0
 
 
 def _settings(arguments: Namespace, out: Path) -> Settings:
     if arguments.get("data") is None:
-        raise ValueError("No data is named: run pgmm fit DATA --out DIR, or put `data:` in the config.")
+        raise ValueError("No data is named: run pgmm fit DATA --out DIR, with DATA ahead of --columns and --exclude.")
     if arguments.n_components is None and arguments.lam is not None:
         raise ValueError("--lam is for one run without the search: give --n-components too.")
     if arguments.n_components is not None and (arguments.max_components or arguments.half_life):
@@ -79,6 +86,7 @@ def _settings(arguments: Namespace, out: Path) -> Settings:
         raise ValueError(f"--out {out} is a file: name a folder.")
     trainer = {"enable_progress_bar": not arguments.quiet, **arguments.trainer}
     if arguments.devices is not None:
+        check_count("--devices", arguments.devices)
         trainer["devices"] = arguments.devices
     if "TORCHELASTIC_RUN_ID" in os.environ:  # torchrun has started the processes
         devices = int(os.environ["LOCAL_WORLD_SIZE"])
@@ -90,7 +98,7 @@ def _settings(arguments: Namespace, out: Path) -> Settings:
         **{name: arguments[name] for name in (*SHARED_OPTIONS, "seed", "checkpoint_seconds")},
         init=load_model(init) if init not in LLOYD_ROUNDS and Path(init).exists() else init,
         device=None if "devices" in trainer else arguments.device,
-        checkpoint=out / "checkpoint.safetensors",
+        checkpoint=out / CHECKPOINT_FILE,
         log_dir=out / "tensorboard",
         trainer=trainer,
     )
@@ -99,6 +107,8 @@ def _settings(arguments: Namespace, out: Path) -> Settings:
 def _open_data(arguments: Namespace, settings: Settings) -> Any:
     if arguments.data.startswith("example:"):
         check_choice("example", arguments.data, EXAMPLES)
+        if arguments.columns or arguments.exclude or arguments.weight_column:
+            raise ValueError("An example has no named columns: drop --columns, --exclude and --weight-column.")
         return EXAMPLES[arguments.data](arguments.seed)
 
     def table(columns: list[str] | None, exclude: list[str] | None) -> Table:
@@ -122,7 +132,7 @@ def _summary(selection: Selection, session: Session, data: Any, criterion: str) 
         **describe(selection.model),
         "n_rows": session.n_rows,
         "n_missing": data.n_missing if is_table else 0,
-        **{name: getattr(selection.best, name) for name in ("bic", "log_likelihood", "lam")},
+        **{name: getattr(selection.best, name) for name in ("bic", "log_likelihood", "lam", "is_exact")},
         "criterion": criterion,
         "interrupted": selection.interrupted,
         "path": [asdict(entry) for entry in selection.path],
@@ -134,7 +144,9 @@ def _write(out: Path, selection: Selection, session: Session, summary: dict[str,
     from torch_pgmm import plots
 
     model = selection.model
-    config = {name: value for name, value in arguments.as_dict().items() if name not in ("config", "json", "resume")}
+    config = {
+        name: value for name, value in arguments.as_dict().items() if name not in ("config", "out", "json", "resume")
+    }
     files = {
         "config.yaml": yaml.safe_dump({k: v for k, v in config.items() if v is not None}, sort_keys=False).encode(),
         "components.png": plots.as_png(plots.components_figure(model._live(), session.glimpse, model.columns)),
@@ -150,15 +162,16 @@ def _write(out: Path, selection: Selection, session: Session, summary: dict[str,
             Path(scratch, name).replace(out / name)
 
 
-def _report(out: Path, selection: Selection, summary: dict[str, Any], as_json: bool) -> None:
+def _report(out: Path, can_resume: bool, selection: Selection, summary: dict[str, Any], as_json: bool) -> None:
     if summary["n_missing"]:
-        tell(f"{summary['n_missing']:,} empty or NA cells were marginalised")
+        tell(f"marginalised {counted(summary['n_missing'], 'empty or NA cell')}")
     if selection.interrupted:
-        tell(f"the best model so far is in {out}; add --resume to the same command to go on")
+        tell(f"the best model so far is in {out}" + "; add --resume to the same command to go on" * can_resume)
     if as_json:
         print(json.dumps(summary))
         return
-    components = f"{summary['n_components']} component{'s' * (summary['n_components'] != 1)}"
-    print(f"{components} ({summary['covariance']}) for {summary['n_rows']:,} rows, BIC {summary['bic']:.1f}\n")
+    components, rows = counted(summary["n_components"], "component"), counted(summary["n_rows"], "row")
+    estimate = "" if summary["is_exact"] else " (estimated from the rows that were kept)"
+    print(f"{components} ({summary['covariance']}) for {rows}, BIC {summary['bic']:.1f}{estimate}\n")
     print(component_table(selection.model))
-    print(f"\nWrote {out / MODEL_FILE}, a summary and plots. To watch the run: tensorboard --logdir {out}")
+    print(f"\nWrote {out / MODEL_FILE}, a summary, plots, and events for TensorBoard.")

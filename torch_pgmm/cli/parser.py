@@ -1,19 +1,39 @@
 """The commands' arguments. Those of `fit` are also the keys of its YAML configs."""
 
 from argparse import SUPPRESS
+from itertools import islice
 from typing import Any, Literal, NoReturn
 
-from jsonargparse import ArgumentParser
+from jsonargparse import ArgumentParser, Namespace
 
 from torch_pgmm import __version__
 
 
 class _Parser(ArgumentParser):
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
-        raise ValueError(f"{' '.join(message.split())} (see pgmm COMMAND --help)")
+        message = " ".join(message.split()).replace("fit.out", "--out")
+        if "Does not validate against any of the Union subtypes" in message:  # a dump of every type that was tried
+            kinds = {"int": "a whole number", "float": "a finite number", "bool": "true or false", "str": "text"}
+            wanted = [kind for name, kind in kinds.items() if f"<class '{name}'>" in message]
+            message = f"{message.partition('Does not validate')[0]}expected {' or '.join(wanted)}"
+        raise ValueError(f"{message} (see pgmm COMMAND --help)")
 
 
-def build_parser() -> ArgumentParser:
+def parse(argv: list[str]) -> Namespace:
+    """What is typed beats a config, wherever `--config` stands."""
+    configs, typed, words = [], [], iter(argv[1:])
+    for word in words:
+        if word.partition("=")[0] == "--config":
+            configs += [word] if "=" in word else [word, *islice(words, 1)]
+        else:
+            typed.append(word)
+    for flag in ("--columns", "--exclude"):
+        if sum(word.partition("=")[0] == flag for word in typed) > 1:
+            raise ValueError(f"{flag} is given twice: give it once, followed by all the names.")
+    return _build_parser().parse_args([*argv[:1], *configs, *typed])
+
+
+def _build_parser() -> ArgumentParser:
     parser = _Parser(prog="pgmm", description="Gaussian mixtures that find their own number of components.")
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subcommands()
@@ -34,7 +54,7 @@ def _fit_parser() -> ArgumentParser:
         help="A CSV, Parquet, .npy or .xlsx file, a folder of them, or example:one|two|drift.",
     )
     add("--out", type=str, required=True, help="The folder for the results.")
-    add("--config", action="config", help="A YAML file of these options. Later flags override it.")
+    add("--config", action="config", help="A YAML file of these options. Flags override it.")
     add("--json", action="store_true", help="Print the summary as one JSON object.")
     add("--quiet", action="store_true", help="Show no progress bar.")
 
@@ -55,8 +75,8 @@ def _fit_parser() -> ArgumentParser:
     add("--rank", type=int | None, help="Of a lowrank covariance.")
     add("--min-variance", type=float | None, help="The floor of each column's variance.")
     add("--penalty", type=str, default="log", help="log or scad.")
-    add("--criterion", type=str, default="bic", help="bic, icl or aic.")
-    add("--search", type=str, default="path", help="path, or grid for the paper's procedure.")
+    add("--criterion", type=Literal["bic", "icl", "aic"], default="bic", help="What chooses the winner.")
+    add("--search", type=Literal["path", "grid"], default="path", help="grid is the paper's procedure.")
     add("--max-components", type=int | None, help="Where the search starts, and what it never exceeds.")
     add("--n-components", type=int | None, help="Skip the search: make one run from this many components.")
     add("--lam", type=float | None, help="The lambda of that one run; without it, plain EM.")

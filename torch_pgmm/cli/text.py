@@ -1,14 +1,29 @@
 """What the commands print."""
 
+import re
+import shutil
 import sys
+from itertools import accumulate
 from typing import Any
 
-SHOWN_COLUMNS, EXACT_COVARIANCES = 6, 64
+SHOWN_COLUMNS, EXACT_COVARIANCES = 12, 64
 
 
 def tell(message: str) -> None:
-    """One line on standard error."""
-    print(f"pgmm: {printable(message)}", file=sys.stderr)
+    """One line on standard error. Several processes have the same to say, so only the first does."""
+    distributed = sys.modules.get("torch.distributed")
+    if not (distributed and distributed.is_available() and distributed.is_initialized() and distributed.get_rank()):
+        print(f"pgmm: {printable(message)}", file=sys.stderr)
+
+
+def in_flags(message: str) -> str:
+    """The library's keyword="value" as --keyword value."""
+    keywords = r'\b(covariance|missing|search|max_components)="?(\w+)"?'
+    return re.sub(keywords, lambda found: f"--{found[1].replace('_', '-')} {found[2]}", message)
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def printable(text: str) -> str:
@@ -43,9 +58,11 @@ def component_table(model: Any) -> str:
         cells = map(_mean_and_deviation, means[:SHOWN_COLUMNS], deviations)
         rows.append([str(index), f"{weight:.4f}" if weight >= 1e-3 else f"{weight:.1e}", *cells])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = ["  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)) for row in rows]
-    if model.n_features > SHOWN_COLUMNS:
-        lines.append(f"({model.n_features - SHOWN_COLUMNS} more columns: see --json)")
+    room = shutil.get_terminal_size((120, 24)).columns
+    n_fit = max(sum(end <= room + 2 for end in accumulate(width + 2 for width in widths)), 3)
+    lines = ["  ".join(map(str.rjust, row[:n_fit], widths)) for row in rows]
+    if (n_hidden := model.n_features - (n_fit - 2)) > 0:
+        lines.append(f"({counted(n_hidden, 'more column')}: see --json)")
     return "\n".join(lines)
 
 

@@ -6,7 +6,7 @@ import json
 import re
 import sys
 from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
 from pathlib import Path
 from typing import IO, Any
 
@@ -16,7 +16,7 @@ from jsonargparse import Namespace
 from torch_pgmm import scoring
 from torch_pgmm.checks import check_count
 from torch_pgmm.cli.parser import file_options
-from torch_pgmm.cli.text import column_names, component_table, describe, tell
+from torch_pgmm.cli.text import column_names, component_table, counted, describe, tell
 from torch_pgmm.data.files import Table
 from torch_pgmm.devices import Random, usable_device
 from torch_pgmm.model import PenalizedGMM, load
@@ -54,6 +54,8 @@ def predict(arguments: Namespace) -> int:
     model = load_model(arguments.model, arguments.device)
     model.missing = "marginalize"
     table = _table_for(model, arguments)
+    if arguments.out and Path(arguments.out).resolve().parent == table.path.resolve():
+        raise ValueError(f"--out {arguments.out} would become part of the input folder: name a file outside it.")
 
     def blocks() -> Iterator[list[Any]]:
         for block in table.blocks(_block_rows(model)):
@@ -61,10 +63,12 @@ def predict(arguments: Namespace) -> int:
             ids = [] if block.ids is None else [[as_text(cell) for cell in block.ids]]
             yield [*ids, labels.long().numpy(), probabilities.float().numpy(), densities.numpy()]
 
-    names = [arguments.id_column] * bool(arguments.id_column) + ["component", "probability", "log_density"]
+    names = ["component", "probability", "log_density"]
+    if arguments.id_column:
+        names.insert(0, f"input_{arguments.id_column}" if arguments.id_column in names else arguments.id_column)
     _write_csv(arguments.out, names, blocks(), inputs=[arguments.model, arguments.data])
     if table.n_missing:
-        tell(f"{table.n_missing:,} empty or NA cells were marginalised")
+        tell(f"marginalised {counted(table.n_missing, 'empty or NA cell')}")
     return 0
 
 
@@ -76,21 +80,26 @@ def as_text(cell: str) -> str:
 def _table_for(model: PenalizedGMM, arguments: Namespace) -> Table:
     """Columns are matched by name if the model and the file both have names, else by position."""
     options = {"id_column": arguments.id_column, "keep_empty_rows": True, **file_options(arguments)}
-    try:
-        table = Table(arguments.data, columns=model.columns, **options)
-    except ValueError as by_name:
-        try:
-            table = Table(arguments.data, **options)
-        except ValueError:
-            raise by_name from None
-        if table.has_names:
-            raise
+    table = _first_that_opens(arguments.data, model.columns, options)
     for notice in table.notices:
         tell(notice)
     if len(table.columns) != model.n_features:
         raise ValueError(
             f"{arguments.data} has {len(table.columns)} numeric columns and the model has {model.n_features}, "
             "and they cannot be matched by name: give a file with the model's columns alone."
+        )
+    return table
+
+
+def _first_that_opens(path: str, names: list[str] | None, options: dict[str, Any]) -> Table:
+    for spelled in [names, [as_text(name) for name in names]] if names else []:  # the second as `sample` writes them
+        with suppress(ValueError):
+            return Table(path, columns=spelled, **options)
+    table = Table(path, **options)
+    if names and table.has_names:
+        absent = [name for name in names if name not in table.columns]
+        raise ValueError(
+            f"{path} has no numeric column {absent}, which the model needs: add it, even with empty cells."
         )
     return table
 
@@ -103,7 +112,9 @@ def _write_csv(path: str | None, names: list[str], blocks: Iterator[Any], inputs
     import pyarrow
     import pyarrow.csv
 
-    if path and Path(path).exists() and any(Path(path).samefile(source) for source in inputs):
+    if path and Path(path).suffix.lower() in (".parquet", ".npy", ".xlsx", ".gz", ".safetensors"):
+        raise ValueError(f"--out {path} would hold plain CSV: name a .csv file.")
+    if path and Path(path).resolve() in {Path(source).resolve() for source in inputs}:
         raise ValueError(f"--out {path} is also an input: name another file.")
     output: AbstractContextManager[IO[bytes]] = replacing(Path(path)) if path else nullcontext(sys.stdout.buffer)
     with output as file:

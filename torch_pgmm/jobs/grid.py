@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -72,6 +73,7 @@ def measured(session: Session, model: PenalizedGMM, lam: float, criterion: str) 
         tally, weight = take_tally(mixture, session.glimpse, criterion == "icl"), session.glimpse.total_weight
         factor = 1 if session.source.is_rereadable else max(session.n_rows / len(session.glimpse), 1)
         totals = (factor * tally.log_likelihood, factor * tally.entropy, factor * weight)
+        return replace(candidate(mixture, lam, criterion, *totals), is_exact=False)
     return candidate(mixture, lam, criterion, *totals)
 
 

@@ -33,7 +33,9 @@ def select_on_stream(session: Session, rules: Rules, half_life: float | None, re
         if session.interrupted:
             raise KeyboardInterrupt
         raise ValueError("Every row has a sample_weight of 0: give some rows a weight.")
-    session.glimpse = stream._reservoir.rows().to(session.device)
+    kept = stream._reservoir.rows().to(session.device)
+    # The total weight is known, so its share of the sampling error can be taken out.
+    session.glimpse = replace(kept, weights=kept.all_weights() * stream._agenda.memory / kept.total_weight)
     judge, mixture = Judge(session.glimpse.distinct(), stream._floor, rules.criterion), stream.model._live()
     others = [other.widened(session.device) for size, other in sorted(stream._by_size.items()) if size != len(mixture)]
     if len(models) > 1 and not session.interrupted:
@@ -70,16 +72,11 @@ def _path(session: Session, mixtures: list[Mixture], judge: Judge, winner: Penal
     """Figures estimated on the reservoir, and moved as one to make the last exact if `winner` can be measured."""
     tallies = [take_tally(mixture, judge.rows, judge.criterion == "icl") for mixture in mixtures]
     last = (tallies[-1].log_likelihood, tallies[-1].entropy, judge.n_rows)
-    log_likelihood, entropy, n_rows = (winner and session.measure(winner, judge.criterion)) or last
+    exact = session.measure(winner, judge.criterion) if winner else None
+    log_likelihood, entropy, n_rows = exact or last
     log_likelihood, entropy = log_likelihood - last[0], entropy - last[1]
-    return [
-        candidate(
-            mixture,
-            0.0,
-            judge.criterion,
-            log_likelihood + tally.log_likelihood,
-            entropy + tally.entropy,
-            n_rows,
-        )
+    path = [
+        candidate(mixture, 0.0, judge.criterion, log_likelihood + tally.log_likelihood, entropy + tally.entropy, n_rows)
         for mixture, tally in zip(mixtures, tallies, strict=True)
     ]
+    return [replace(entry, is_exact=entry is path[-1] and exact is not None) for entry in path]

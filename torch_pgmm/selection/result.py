@@ -17,6 +17,7 @@ class Candidate:
     bic: float
     score: float  # by the search's criterion; lower is better
     covariance: str
+    is_exact: bool = True  # False if the figures are estimates from a sample of the rows
 
 
 @dataclass(frozen=True)

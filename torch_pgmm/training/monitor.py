@@ -43,7 +43,8 @@ class LogMixture(EMCallback):
         if not self._step and (loggers := self._loggers or trainer.loggers):  # the start, before any pruning
             self._scalars(loggers, {"n_components": module.em._weights_before.count_nonzero().item()})
         self._step += 1
-        if self._step % trainer.log_every_n_steps == 0 or module.em._n_alive != self._count:  # type: ignore[attr-defined]
+        every = trainer.log_every_n_steps  # type: ignore[attr-defined]
+        if (every and self._step % every == 0) or module.em._n_alive != self._count:
             self._log_engine(trainer, module)
 
     def after_pass(self, trainer: Trainer, module: "PGMMModule") -> None:

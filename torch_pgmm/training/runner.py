@@ -15,6 +15,7 @@ from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.loggers import Logger, TensorBoardLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from tqdm.auto import tqdm
 
 from torch_pgmm.em.engine import Engine
@@ -52,6 +53,8 @@ class LightningRunner:
                 if log_dir and is_first
                 else None
             )
+        if not all(isinstance(item, Logger) for item in _as_list(logger)):
+            raise ValueError(f"The trainer's logger is {logger!r}: give true, false or a Lightning logger.")
         self._loggers: list[Logger] = _as_list(logger) if is_first else []
         given = _as_list(self._options.pop("callbacks", None))
         self._callbacks: list[Callback] = [item for item in given if is_first or not isinstance(item, Checkpoint)]
@@ -78,7 +81,8 @@ class LightningRunner:
         options["enable_checkpointing"] = saves
         try:
             with _quiet():
-                trainer = Trainer(
+                trainer = _built(
+                    Trainer,
                     accelerator=device.type,
                     devices=[device.index] if device.type == "cuda" else 1,
                     max_epochs=max_epochs,
@@ -162,9 +166,16 @@ def _launch(placement: dict[str, Any]) -> tuple[torch.device | None, bool]:
     if placement.get("strategy", "auto") not in ("auto", "ddp") and isinstance(placement["strategy"], str):
         raise ValueError(f'The strategy {placement["strategy"]!r} is not supported here: use "ddp".')
     with _quiet():
-        fabric = Fabric(**{"devices": 1, **placement})
+        fabric = _built(Fabric, **{"devices": 1, **placement})
         fabric.launch()
     return fabric.device, fabric.world_size > 1
+
+
+def _built(kind: Callable[..., Any], **options: Any) -> Any:
+    try:
+        return kind(**options)
+    except (MisconfigurationException, RuntimeError, TypeError, ValueError) as error:
+        raise ValueError(f"Lightning refuses the trainer or device options: {error}") from error
 
 
 def _as_list(items: Any) -> list[Any]:

@@ -88,6 +88,16 @@ def test_autocast_and_tf32_are_off_inside_em(backend, device, tf32):
     assert torch.backends.cuda.matmul.fp32_precision == "tf32"
 
 
+def test_the_older_switch_for_tf32_is_honoured_too(device):
+    torch.set_float32_matmul_precision("high")
+    try:
+        with devices.full_precision(device):
+            assert not torch.backends.cuda.matmul.allow_tf32
+        assert torch.get_float32_matmul_precision() == "high"
+    finally:
+        torch.set_float32_matmul_precision("highest")
+
+
 @pytest.mark.parametrize("covariance", STRUCTURES)
 def test_a_device_without_float64_needs_none(covariance, monkeypatch):
     monkeypatch.setattr(devices, "WITHOUT_FLOAT64", {"cpu"})

@@ -207,3 +207,13 @@ def test_inputs_that_could_be_misread_are_read_right():
 def test_inputs_that_would_be_misread_are_refused(data, weights, cause):
     with pytest.raises(ValueError, match=cause):
         pgmm.select(data, sample_weight=weights)
+
+
+def test_ctrl_c_while_the_first_rows_are_read_fits_those():
+    def batches():
+        yield from blobs(3000, k=3).split(100)
+        raise KeyboardInterrupt
+
+    with pytest.warns(UserWarning, match="best model so far"):
+        result = pgmm.select(batches())
+    assert result.interrupted and result.best.bic == pgmm.select(blobs(3000, k=3)).best.bic

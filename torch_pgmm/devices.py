@@ -1,7 +1,7 @@
 """What keeps the arithmetic the same on every device."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cached_property
 
 import numpy as np
@@ -32,9 +32,14 @@ def full_precision(device: torch.device) -> Iterator[None]:
         stack.enter_context(torch.no_grad())
         if torch.is_autocast_enabled(device.type):
             stack.enter_context(torch.autocast(device.type, enabled=False))
-        for backend in backends:
-            if backend.fp32_precision not in ("none", "ieee"):
+        if any(backend.fp32_precision not in ("none", "ieee") for backend in backends):
+            for backend in backends:
                 stack.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
+            # torch has two switches, and refuses to read the older if they disagree.
+            with suppress(RuntimeError):
+                stack.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
+                torch.set_float32_matmul_precision("highest")
+            for backend in backends:
                 backend.fp32_precision = "ieee"
         yield
 

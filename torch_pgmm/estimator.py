@@ -97,7 +97,7 @@ class PenalizedGaussianMixture(DensityMixin, BaseEstimator):
         self.lower_bound_ = float(np.average(model.log_prob(X).cpu().numpy(), weights=weights))
         # What `partial_fit` needs in order to go on from these rows.
         self._engine: AdaptiveEM | StochasticEM | None = None
-        self._seen = session.glimpse and deepcopy(session.glimpse.subsample(REMEMBERED_ROWS, Random(0)))
+        self._seen = session.data.glimpse and deepcopy(session.data.glimpse.subsample(REMEMBERED_ROWS, Random(0)))
         return self
 
     def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:

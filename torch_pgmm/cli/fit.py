@@ -130,7 +130,7 @@ def _summary(selection: Selection, session: Session, data: Any, criterion: str) 
     is_table = isinstance(data, Table)
     return {
         **describe(selection.model),
-        "n_rows": session.n_rows,
+        "n_rows": session.data.n_rows,
         "n_missing": data.n_missing if is_table else 0,
         **{name: getattr(selection.best, name) for name in ("bic", "log_likelihood", "lam", "is_exact")},
         "criterion": criterion,
@@ -149,7 +149,7 @@ def _write(out: Path, selection: Selection, session: Session, summary: dict[str,
     }
     files = {
         "config.yaml": yaml.safe_dump({k: v for k, v in config.items() if v is not None}, sort_keys=False).encode(),
-        "components.png": plots.as_png(plots.components_figure(model._live(), session.glimpse, model.columns)),
+        "components.png": plots.as_png(plots.components_figure(model._live(), session.data.glimpse, model.columns)),
         "path.png": plots.as_png(plots.path_figure(selection)),
         "summary.json": json.dumps(summary, indent=1).encode(),
     }

@@ -35,8 +35,11 @@ class Source(ABC):
         """Batches of `size` rows, the last one shorter; with None, of any convenient size."""
 
     @abstractmethod
-    def head(self, n_rows: int) -> Rows | None:
-        """The first rows, without using them up: `n_rows` if there are as many, None if there are none."""
+    def head(self, n_rows: int, read: bool = True) -> Rows | None:
+        """The first rows, without using them up: `n_rows` if there are as many, None if there are none.
+
+        Without `read`, only of those that were looked at before.
+        """
 
     @abstractmethod
     def sample(self, n_rows: int, random: Random) -> Rows | None:
@@ -70,7 +73,7 @@ class ArraySource(Source):
             part = slice(start, start + size)
             yield self._take(part if order is None else order[part].astype("int64"))
 
-    def head(self, n_rows: int) -> Rows | None:
+    def head(self, n_rows: int, read: bool = True) -> Rows | None:
         return self._take(slice(n_rows)) if len(self) else None
 
     def sample(self, n_rows: int, random: Random) -> Rows | None:
@@ -104,11 +107,11 @@ class StreamSource(Source):
     def batches(self, size: int | None, pass_index: int = 0, shuffle: Random | None = None) -> Iterator[Rows]:
         return _rebatch(self._pass(pass_index), size or CONVENIENT_ROWS)
 
-    def head(self, n_rows: int) -> Rows | None:
+    def head(self, n_rows: int, read: bool = True) -> Rows | None:
         if self._opened is None:
             self._opened = self._blocks(0)
         n_read = sum(map(len, self._ahead))
-        while n_read < n_rows and (block := next(self._opened, None)) is not None:
+        while read and n_read < n_rows and (block := next(self._opened, None)) is not None:
             self._ahead.append(block)
             n_read += len(block)
         if not self._ahead:

@@ -1,11 +1,14 @@
 """The state of a job's engines in one file, from which the job goes on exactly."""
 
 import time
+import zlib
 from pathlib import Path
 from typing import Any
 
+from torch_pgmm.checks import as_float_tensor
 from torch_pgmm.em.engine import Engine
-from torch_pgmm.jobs.settings import PathLike
+from torch_pgmm.jobs.reader import Reader
+from torch_pgmm.jobs.settings import Settings
 from torch_pgmm.storage import pack, unpack, write_atomically
 from torch_pgmm.team import Team
 
@@ -17,48 +20,69 @@ class Checkpoint:
     finds its state by its place; a finished one simply has no passes left.
     """
 
-    def __init__(self, path: PathLike | None, seconds: float, job: dict[str, Any], team: Team, resume: bool) -> None:
-        self._path, self._seconds, self._team = path and Path(path), seconds, team
-        self._job = unpack("job", pack("job", job))  # as it reads back
+    def __init__(self, settings: Settings, job: dict[str, Any], data: Reader, team: Team, resume: bool) -> None:
+        self._path = Path(settings.checkpoint) if settings.checkpoint else None
+        self._seconds, self._team, self._saved_at = settings.checkpoint_seconds, team, time.monotonic()
         self._engines: list[Engine] = []
-        self._saved_at = time.monotonic()
-        saved = team.decide(self._read) if path and resume else None
-        self._states = saved["engines"] if saved else []
-        self.saved_job = saved["job"] if saved else self._job
+        self._states: list[dict[str, Any]] = []
+        if self._path is None:
+            return
+        self._first_rows = team.gather(data.first and [_digest(data.first.values), _digest(data.first.weights)])
+        self._job = unpack("job", pack("job", {**job, **_describe(settings, data), "processes": team.size}))
+        if data.is_rereadable:
+            self._job["data"] = self._first_rows
+        if resume and (saved := team.decide(self._read)):
+            self._states, self._is_replay = saved["engines"], saved["first_rows"] == self._first_rows
 
     @property
     def is_due(self) -> bool:
-        return bool(self._path) and time.monotonic() - self._saved_at >= self._seconds
+        return self._path is not None and time.monotonic() - self._saved_at >= self._seconds
 
     def track(self, engine: Engine) -> bool:
         """Include the engine from now on. Returns whether it was given a saved state."""
-        if not self._path:
+        if self._path is None:
             return False
         self._engines.append(engine)
         if len(self._engines) > len(self._states):
             return False
         engine.load_state_dict(self._states[len(self._engines) - 1])
+        if not self._is_replay:
+            engine._progress.position = 0  # a live stream has moved on, so there is nothing to skip
         return True
 
     def save(self) -> None:
         if self._path and self._team.rank == 0 and len(self._engines) >= len(self._states):
-            state = {"job": self._job, "engines": [engine.state_dict() for engine in self._engines]}
-            write_atomically(Path(self._path), pack("checkpoint", state))
+            engines = [engine.state_dict() for engine in self._engines]
+            state = {"job": self._job, "first_rows": self._first_rows, "engines": engines}
+            write_atomically(self._path, pack("checkpoint", state))
         self._saved_at = time.monotonic()
 
     def discard(self) -> None:
         if self._path and self._team.rank == 0:
-            Path(self._path).unlink(missing_ok=True)
+            self._path.unlink(missing_ok=True)
 
     def _read(self) -> dict[str, Any] | None:
-        if not self._path or not Path(self._path).exists():
+        if not self._path or not self._path.exists():
             return None
-        saved = unpack("checkpoint", Path(self._path).read_bytes(), str(self._path))
-        if changed := [
-            name for name, value in saved["job"].items() if name != "stream" and self._job.get(name) != value
-        ]:
+        saved = unpack("checkpoint", self._path.read_bytes(), str(self._path))
+        if changed := [name for name, value in saved["job"].items() if self._job.get(name) != value]:
             raise ValueError(
                 f"{self._path} is from a job with other {', '.join(changed)}: "
                 "repeat that job, or delete the file to start afresh."
             )
         return saved
+
+
+def _describe(settings: Settings, data: Reader) -> dict[str, Any]:
+    """The settings that shape the result. How long to run, and where, may change on resuming."""
+    plain = {name: getattr(settings, name) for name in ("covariance", "rank", "penalty", "batch_size", "seed")}
+    init = settings.start._means if settings.start else settings.init
+    arrays = {"init": init, "min_variance": settings.min_variance, "sample_weight": settings.sample_weight}
+    layout = {"missing": data.missing, "columns": data.columns or data.empty.n_features}
+    return {**plain, **layout, **{name: _digest(value) for name, value in arrays.items()}}
+
+
+def _digest(value: Any) -> str | int | None:
+    if value is None or isinstance(value, str):
+        return value
+    return zlib.crc32(as_float_tensor(value).detach().cpu().numpy().tobytes())

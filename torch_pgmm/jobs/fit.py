@@ -7,10 +7,11 @@ import torch
 
 from torch_pgmm.checks import check_number
 from torch_pgmm.data.sources import ArraySource
+from torch_pgmm.em.batch import BatchEM
 from torch_pgmm.em.floor import SAMPLE_ROWS
 from torch_pgmm.em.schedule import StepSize
 from torch_pgmm.em.start import start_rows
-from torch_pgmm.em.stochastic import BatchEM, StochasticEM
+from torch_pgmm.em.stochastic import StochasticEM
 from torch_pgmm.jobs.session import Session, open_session
 from torch_pgmm.jobs.settings import PathLike, Settings
 from torch_pgmm.model import PenalizedGMM
@@ -109,16 +110,16 @@ def starting_model(session: Session, n_components: int | None) -> PenalizedGMM:
 
 def rows_for_start(session: Session, model: PenalizedGMM) -> Rows:
     """Rows from all over the data, so that the start does not depend on their order."""
-    source = session.source
+    source = session.data.source
     # A loader may give other rows each pass, and stochastic EM can use them.
     may_hold = session.settings.batch_size is None or source.is_file or not source.is_rereadable
     if session.team.count(may_hold and not isinstance(source, ArraySource))[0]:
         session.hold()
-    return session.sample(SAMPLE_ROWS if model._fitted else start_rows(model.n_components, model.n_features))
+    return session.data.sample(SAMPLE_ROWS if model._fitted else start_rows(model.n_components, model.n_features))
 
 
 def run_from(session: Session, model: PenalizedGMM, rows: Rows, lam: float, step_size: StepSize = None) -> PenalizedGMM:
-    settings, is_rereadable = session.settings, session.is_rereadable
+    settings, is_rereadable = session.settings, session.data.is_rereadable
     batch_size = settings.batch_size or (None if is_rereadable else STREAM_BATCH)
     if step_size is not None and not batch_size:
         raise ValueError("step_size is for stochastic EM: give a batch_size too.")

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 
 from torch_pgmm.devices import full_precision
+from torch_pgmm.em.batch import BatchEM
 from torch_pgmm.em.converge import converge
-from torch_pgmm.em.stochastic import BatchEM
 from torch_pgmm.jobs.fit import BATCH_EPOCHS, BATCH_TOL, rows_for_start, run_from
 from torch_pgmm.jobs.held import finished_model, templates
 from torch_pgmm.jobs.session import Session
@@ -38,7 +38,7 @@ def select_on_grid(session: Session, rules: Rules) -> Selection:
 def _runs(session: Session, rules: Rules) -> Iterator[tuple[float, PenalizedGMM]]:
     for start in templates(session):
         rows = rows_for_start(session, start)
-        if not session.is_rereadable:
+        if not session.data.is_rereadable:
             raise ValueError('search="grid" reads the data many times, and this can be read only once: use "path".')
         if not start._fitted:
             like = start._live()
@@ -69,9 +69,9 @@ def measured(session: Session, model: PenalizedGMM, lam: float, criterion: str) 
     """The model's figures on all rows; or estimated from the start's, if the data cannot be read again."""
     mixture, totals = model._live(), session.measure(model, criterion)
     if totals is None:
-        assert session.glimpse is not None
-        tally, weight = take_tally(mixture, session.glimpse, criterion == "icl"), session.glimpse.total_weight
-        factor = 1 if session.source.is_rereadable else max(session.n_rows / len(session.glimpse), 1)
+        assert session.data.glimpse is not None
+        tally, weight = take_tally(mixture, session.data.glimpse, criterion == "icl"), session.data.glimpse.total_weight
+        factor = 1 if session.data.source.is_rereadable else max(session.data.n_rows / len(session.data.glimpse), 1)
         totals = (factor * tally.log_likelihood, factor * tally.entropy, factor * weight)
         return replace(candidate(mixture, lam, criterion, *totals), is_exact=False)
     return candidate(mixture, lam, criterion, *totals)

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torch_pgmm.covariance import STRUCTURES
 from torch_pgmm.devices import Random, full_precision
+from torch_pgmm.em.batch import BatchEM
 from torch_pgmm.em.floor import variance_floor
-from torch_pgmm.em.stochastic import BatchEM
 from torch_pgmm.jobs.fit import starting_model
 from torch_pgmm.jobs.interrupts import Interrupted
 from torch_pgmm.jobs.session import Session
@@ -93,7 +93,7 @@ class SearchLog(Host):
     ) -> Mixture:
         if not (runner := self._session.runner):
             return super().run(mixture, rows, penalty, floor, passes, tolerance)
-        model = PenalizedGMM._of(mixture, self._session.missing, self._session.columns)
+        model = PenalizedGMM._of(mixture, self._session.data.missing, self._session.data.columns)
         options = {
             "penalty": self._rules.penalty,
             "min_variance": floor,

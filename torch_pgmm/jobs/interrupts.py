@@ -2,6 +2,8 @@
 
 import signal
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from types import FrameType
 from typing import Self
 
@@ -26,6 +28,14 @@ class CtrlC:
     def __exit__(self, *exception: object) -> None:
         if self._installed:
             signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    @contextmanager
+    def as_request(self) -> Iterator[None]:
+        """Around a read of the data, which a second Ctrl-C may have to break into."""
+        try:
+            yield
+        except KeyboardInterrupt:
+            self.requested = True
 
     def _handle(self, number: int, frame: FrameType | None) -> None:
         if self.requested:

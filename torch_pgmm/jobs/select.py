@@ -99,6 +99,6 @@ def select_in(
             f"The best model has max_components={max_components} components, and more may fit better: raise it.",
             stacklevel=3,
         )
-    if session.runner and session.glimpse:
-        session.runner.log_selection(selection, session.glimpse)
+    if session.runner and session.data.glimpse:
+        session.runner.log_selection(selection, session.data.glimpse)
     return selection

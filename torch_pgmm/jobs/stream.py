@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from torch_pgmm.em.stochastic import BatchEM
+from torch_pgmm.em.batch import BatchEM
 from torch_pgmm.jobs.fit import STREAM_BATCH
 from torch_pgmm.jobs.held import finished_model, search_structures, templates
 from torch_pgmm.jobs.session import Session
@@ -35,8 +35,8 @@ def select_on_stream(session: Session, rules: Rules, half_life: float | None, re
         raise ValueError("Every row has a sample_weight of 0: give some rows a weight.")
     kept = stream._reservoir.rows().to(session.device)
     # The total weight is known, so its share of the sampling error can be taken out.
-    session.glimpse = replace(kept, weights=kept.all_weights() * stream._agenda.memory / kept.total_weight)
-    judge, mixture = Judge(session.glimpse.distinct(), stream._floor, rules.criterion), stream.model._live()
+    session.data.glimpse = replace(kept, weights=kept.all_weights() * stream._agenda.memory / kept.total_weight)
+    judge, mixture = Judge(session.data.glimpse.distinct(), stream._floor, rules.criterion), stream.model._live()
     others = [other.widened(session.device) for size, other in sorted(stream._by_size.items()) if size != len(mixture)]
     if len(models) > 1 and not session.interrupted:
         rival = session.team.decide(
@@ -45,7 +45,7 @@ def select_on_stream(session: Session, rules: Rules, half_life: float | None, re
         rivals = [mixture, Mixture.from_state(rival).widened(session.device)]
         mixture, loser = sorted(rivals, key=lambda entry: judge(entry).score)
         others.append(loser)
-    rereads = half_life is None and session.is_rereadable
+    rereads = half_life is None and session.data.is_rereadable
     if rereads:
         mixture = _refit(session, mixture, judge)
     model = finished_model(session, Mixture.from_state(session.team.decide(lambda: judge(mixture).mixture.state())))

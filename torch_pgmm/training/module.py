@@ -9,8 +9,9 @@ from torch import nn
 from torch.utils.data import DistributedSampler
 
 from torch_pgmm.data.inputs import features_of
+from torch_pgmm.em.batch import BatchEM
 from torch_pgmm.em.engine import Engine
-from torch_pgmm.em.stochastic import BatchEM, StochasticEM
+from torch_pgmm.em.stochastic import StochasticEM
 from torch_pgmm.model import PenalizedGMM
 from torch_pgmm.training.callbacks import EMCallback
 from torch_pgmm.training.monitor import LogMixture

@@ -1,7 +1,7 @@
 import pytest
 import torch
 from helpers import CLOSED_FORM, STRUCTURES, assert_same_model, blobs, normal, random_model, structure
-from studies.families import FAMILIES, low_rank
+from studies.families import FAMILIES, low_rank, parallel
 from studies.public import GENERATING_K, PEER_BIC
 
 import torch_pgmm as pgmm
@@ -113,3 +113,17 @@ def test_low_rank_finds_wide_clusters_without_square_matrices():
 def test_lightning_follows_the_same_path():
     x = example_two().sample(1000, seed=0).double()
     assert_same_model(pgmm.select(x, trainer={}).model, pgmm.select(x).model, 1e-6)
+
+
+def test_a_component_that_straddles_two_clusters_of_a_row_is_halved():
+    centres = torch.cartesian_prod(torch.arange(6.0), torch.arange(2.0)) * 3.8
+    x = centres.repeat(1000, 1) + normal(12_000, 2)
+    kept = centres[torch.arange(12) != 6].index_put((torch.tensor(4), torch.tensor(0)), torch.tensor(9.5))
+    variances = torch.ones(11, 2).index_put((torch.tensor(4), torch.tensor(0)), torch.tensor(8.0))
+    stuck = pgmm.fit(x, init=pgmm.PenalizedGMM.from_parameters(torch.ones(11), kept, variances.diag_embed()))
+    assert pgmm.select(x, init=stuck).model.n_components == 12
+
+
+@pytest.mark.parametrize("seed", [9, 13])
+def test_parallel_clusters_that_k_means_never_parts(seed):
+    assert pgmm.select(parallel(seed, k=4, d=16).sample(20_000, seed=seed), seed=seed).model.n_components == 4

@@ -36,19 +36,3 @@ def disjoint(moves: list[Move]) -> list[Move]:
             taken.update(move.removed)
             kept.append(move)
     return kept
-
-
-def reshuffled(mixture: Mixture, n_rows: float) -> Mixture | None:
-    """Small components rounded off, or None if there are none.
-
-    A small component stretches to hold on to a stray row that another would explain better.
-    """
-    is_small = mixture.weights * n_rows < 12 * mixture.parameters_each
-    if len(mixture) == 1 or not is_small.any():
-        return None
-    covariance = mixture.covariance
-    typical = covariance.variances().log().median(0).values.exp().expand_as(mixture.means)
-    rounded = covariance.blend(
-        covariance.from_variances(typical, covariance.rank), 0.9 * is_small.to(typical), 0 * typical
-    )
-    return Mixture(mixture.weights, mixture.means, rounded)

@@ -13,8 +13,7 @@ from torch_pgmm.mixture import Mixture
 from torch_pgmm.rows import Rows
 from torch_pgmm.selection.rarity import tail_surprise
 
-MAX_KURTOSIS_FEATURES = 64
-ANCHORS = 24
+KURTOSIS_STARTS, ANCHORS = 4, 24
 
 
 @dataclass(frozen=True)
@@ -25,8 +24,9 @@ class Neighbourhoods:
     weights: Tensor  # (G, m)
     stands_for: Tensor  # (G, m)
 
-    def __getitem__(self, groups: Tensor) -> "Neighbourhoods":
-        return Neighbourhoods(self.values[groups], self.weights[groups], self.stands_for[groups])
+    @property
+    def shares(self) -> Tensor:
+        return self.weights / self.weights.sum(1, keepdim=True).clamp(min=1e-30)
 
 
 class Assignment:
@@ -80,21 +80,37 @@ class Assignment:
         return values.where(~values.isnan(), draws)
 
 
-def cuts(groups: Neighbourhoods, parents: Mixture, scale: Tensor, random: Random) -> Tensor:
-    """(G, V, m) masks: for each group, V guesses at the rows of a second component."""
+def cuts(groups: Neighbourhoods, parents: Mixture, scale: Tensor, random: Random) -> list[Tensor]:
+    """(G, m) masks: guesses at the rows of a second component in each group."""
     centred = groups.values - parents.means.unsqueeze(2)
-    white = parents.covariance.whiten(centred)
-    shares = groups.weights / groups.weights.sum(1, keepdim=True).clamp(min=1e-30)
+    white, shares = parents.covariance.whiten(centred), groups.shares
     distances = white.square().sum(1)
-    masks = [
+    return [
         _along_longest_axis(centred / scale.unsqueeze(1), shares),
         distances > (distances * shares).sum(1, keepdim=True),  # concentric
         _around_farthest_row(white, distances),
         _around_densest_spot(white, distances, groups.weights, parents.covariance.min_rows, random),
     ]
-    if 1 < parents.n_features <= MAX_KURTOSIS_FEATURES:
-        masks.append(_along_flattest_axis(white, distances, shares))
-    return torch.stack(masks, dim=1)
+
+
+def cut_along_flattest_axis(groups: Neighbourhoods, evidence: Neighbourhoods, parents: Mixture) -> Tensor:
+    """Clusters side by side have low kurtosis across the gap, however long they are along it.
+
+    Fourth moments take many rows, so the axis comes from the larger sample `evidence`, which `parents` were fitted to.
+    """
+    white, shares = (
+        parents.covariance.whiten(evidence.values - parents.means.unsqueeze(2)),
+        evidence.shares.unsqueeze(1),
+    )
+    fourth_moments = (white * (white.square().sum(1, keepdim=True) * shares)) @ white.mT
+    axes = torch.linalg.eigh(fourth_moments).eigenvectors[:, :, :KURTOSIS_STARTS].mT
+    for _ in range(12):  # FastICA's fixed point, for a contrast that a few far rows do not rule
+        squashed = (axes @ white).tanh()
+        slopes = ((1 - squashed.square()) * shares).sum(2, keepdim=True)
+        axes = torch.nn.functional.normalize((squashed * shares) @ white.mT - slopes * axes, dim=2, eps=1e-30)
+    flattest = ((axes @ white).abs() * shares).sum(2, keepdim=True).argmax(1, keepdim=True)
+    axis = axes.take_along_dim(flattest, dim=1)
+    return (axis @ parents.covariance.whiten(groups.values - parents.means.unsqueeze(2))).squeeze(1) > 0
 
 
 def _along_longest_axis(points: Tensor, shares: Tensor) -> Tensor:
@@ -104,12 +120,6 @@ def _along_longest_axis(points: Tensor, shares: Tensor) -> Tensor:
         direction = ((direction @ points) * shares.unsqueeze(1)) @ points.mT
         direction = torch.nn.functional.normalize(direction, dim=2, eps=1e-30)
     return (direction @ points).squeeze(1) > 0
-
-
-def _along_flattest_axis(white: Tensor, distances: Tensor, shares: Tensor) -> Tensor:
-    """Two clusters side by side have low kurtosis across the gap, however long they are along it."""
-    fourth_moments = (white * (distances * shares).unsqueeze(1)) @ white.mT
-    return (torch.linalg.eigh(fourth_moments).eigenvectors[:, :, :1].mT @ white).squeeze(1) > 0
 
 
 def _around_farthest_row(white: Tensor, distances: Tensor) -> Tensor:

@@ -15,7 +15,8 @@ from torch_pgmm.penalties import LogPenalty, Penalty, penalty_named
 from torch_pgmm.rows import Rows
 from torch_pgmm.selection.judge import Judge, Verdict
 from torch_pgmm.selection.merges import propose_merges
-from torch_pgmm.selection.moves import Move, apply, disjoint, reshuffled
+from torch_pgmm.selection.moves import Move, apply, disjoint
+from torch_pgmm.selection.shakes import shakes
 from torch_pgmm.selection.splits import propose_splits
 
 PATH_PASSES, TRIAL_PASSES, FINAL_PASSES = 6, 30, 100
@@ -86,8 +87,9 @@ class Search:
             best = self._try(best, merges, MERGE_PROMISE, len(merges))
             if best is before or self._effort_left <= 0:
                 best = self._grow(best, merges if best is before else [])
-            if best is before and self._effort_left > 0 and (shuffled := reshuffled(best.mixture, self.judge.n_rows)):
-                best = self._trial(best, shuffled)
+            if best is before and self._effort_left > 0:
+                starts = shakes(best.mixture, self.judge.n_rows, may_grow=len(best.mixture) < self._limit)
+                best = next((better for start in starts if (better := self._trial(before, start)) is not before), best)
             if before.score - best.score <= (self._effort_left <= 0) * WORTHWHILE_GAIN * self.judge.n_rows:
                 return best
 

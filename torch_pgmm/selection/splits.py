@@ -11,9 +11,10 @@ from torch_pgmm.mixture import Mixture
 from torch_pgmm.penalties import LogPenalty
 from torch_pgmm.selection.judge import Judge, Verdict
 from torch_pgmm.selection.moves import Move
-from torch_pgmm.selection.neighbourhoods import Assignment, Neighbourhoods, cuts
+from torch_pgmm.selection.neighbourhoods import Assignment, Neighbourhoods, cut_along_flattest_axis, cuts
 
 SCREENING_STEPS, FOLLOW_UP_STEPS = 3, 8
+MAX_KURTOSIS_FEATURES = 64
 MAX_VALUES = 2**21  # held at once
 
 
@@ -25,16 +26,17 @@ def propose_splits(verdict: Verdict, judge: Judge, random: Random) -> list[Move]
     mixture = verdict.mixture
     assignment = Assignment(mixture, judge.rows, random)
     few_rows = max(512, 12 * mixture.covariance.untied().min_rows)
-    many_rows = max(2 * few_rows, 2**18 // mixture.means.numel())
-    group_size = max(MAX_VALUES // (10 * few_rows * mixture.n_features), 1)
+    d = mixture.n_features
+    many_rows = max(2 * few_rows, 2**18 // mixture.means.numel(), min(16 * d**2, 8192) * (d <= MAX_KURTOSIS_FEATURES))
+    group_size = max(MAX_VALUES // (max(10 * few_rows, 2 * many_rows) * d), 1)
     moves = []
     for first in range(0, len(mixture), group_size):
         components = list(range(len(mixture)))[first : first + group_size]
         parents = mixture[first : first + group_size]
         parents = Mixture(parents.weights, parents.means, parents.covariance.untied())
         screening = _PairFits(assignment.neighbourhoods(components, few_rows), parents, judge)
-        children = screening.best_of_cuts(random)
         follow_up = _PairFits(assignment.neighbourhoods(components, many_rows), parents, judge)
+        children = screening.best_of_cuts(follow_up, random)
         children, gains, stands_for = follow_up.improve(children, FOLLOW_UP_STEPS)
         # Chance favours the pair by its parameters: those that a tied model will not get, and on a sample, all of
         # them times the rows that are stood for. That part is taken out of both the gain and the price.
@@ -57,9 +59,12 @@ class _PairFits:
         self._parents = self._update(parents, self._centred(parents), groups.weights, parents)
         self._parents = self._parents.with_weights(torch.ones_like(parents.weights))
 
-    def best_of_cuts(self, random: Random) -> Mixture:
+    def best_of_cuts(self, larger: "_PairFits", random: Random) -> Mixture:
         scale = (self._parents.covariance.variances() + self._parents.means.var(0, correction=0)).mean(0).sqrt()
-        masks = cuts(self._groups, self._parents, scale, random)
+        guesses = cuts(self._groups, self._parents, scale, random)
+        if 1 < self._parents.n_features <= MAX_KURTOSIS_FEATURES:
+            guesses.append(cut_along_flattest_axis(self._groups, larger._groups, larger._parents))
+        masks = torch.stack(guesses, dim=1)
         n_groups, n_cuts = masks.shape[:2]
         groups = torch.arange(n_groups, device=masks.device)
         members = (torch.stack([masks, ~masks], dim=2) * self._groups.weights[:, None, None]).flatten(0, 2)

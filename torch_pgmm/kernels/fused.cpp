@@ -4,6 +4,7 @@
 #include <algorithm>
 #include <cmath>
 #include <cstdint>
+#include <new>
 #include <type_traits>
 #include <vector>
 
@@ -28,6 +29,16 @@ constexpr int BLOCK = 256, STRIDE = BLOCK + 16, FEW_FEATURES = 4;
 constexpr int SCREENED_FEATURES = 24;  // from here on it pays to rule components out by a few columns
 constexpr double LOG_NEGLIGIBLE = -60;
 
+// A load that straddles two cache lines costs twice as much.
+template <typename T>
+struct OnCacheLines {
+    using value_type = T;
+    T *allocate(size_t n) { return static_cast<T *>(::operator new(n * sizeof(T), std::align_val_t(64))); }
+    void deallocate(T *place, size_t) { ::operator delete(place, std::align_val_t(64)); }
+};
+template <typename T>
+using Buffer = std::vector<T, OnCacheLines<T>>;
+
 // D is the number of columns if it is few enough to unroll, and 0 otherwise.
 template <typename T, int D>
 struct Sweep {
@@ -39,12 +50,16 @@ struct Sweep {
 
     const Job &job;
     const int64_t K, padded;  // d, rounded up to whole tiles
-    std::vector<T> columns, gathered, shares, scales, block, centred, weighted;
+    Buffer<T> columns, gathered;  // a block's rows, and some of them, as (d, STRIDE)
+    Buffer<T> shares, scales;     // (K, STRIDE) log-joints and then responsibilities, and each row's factor
+    Buffer<T> block;              // the rows as (BLOCK, padded), and one more for a centre
+    Buffer<T> centred, weighted;  // scratch
+    int screened_quarters = 1;         // of the columns; more than 2 means that screening does not pay
 
     INLINE explicit Sweep(const Job &job)
         : job(job), K(job.n_components), padded((d() + 15) / 16 * 16), columns(even() * STRIDE), gathered(columns),
-          shares(K * STRIDE),
-          scales(BLOCK), block(D ? 0 : (BLOCK + 1) * padded), centred(D ? 0 : STRIDE * (padded + 4)), weighted(centred) {}
+          shares(K * STRIDE), scales(BLOCK), block(D ? 0 : (BLOCK + 1) * padded),
+          centred(D ? 0 : STRIDE * (padded + 4)), weighted(centred) {}
 
     INLINE int64_t d() const { return D ? D : job.n_features; }
     INLINE int64_t even() const { return (d() + 1) / 2 * 2; }
@@ -61,7 +76,7 @@ struct Sweep {
             if (job.responsibilities)
                 for (int64_t k = 0; k < K; k++)
                     std::copy_n(in(job.responsibilities) + k * job.n_rows + first, size, &shares[k * STRIDE]);
-            else if (d() >= SCREENED_FEATURES && !job.log_joint) screen(whole);
+            else if (d() >= SCREENED_FEATURES && !job.log_joint && screened_quarters <= 2) screen(whole);
             else
                 for (int64_t k = 0; k < K; k++) log_joint(k, columns.data(), whole, even(), &shares[k * STRIDE]);
             if (job.log_joint) {
@@ -72,7 +87,8 @@ struct Sweep {
             if (job.responsibilities) std::fill_n(scales.begin(), size, 1);
             else job.log_likelihoods[thread] += normalise(first, size, whole);
             std::fill(scales.begin() + size, scales.end(), 0);
-            for (int row = 0; !D && job.sums && row < size; row++) std::copy_n(rows + row * d(), d(), &block[row * padded]);
+            for (int row = 0; !D && job.sums && row < size; row++)
+                std::copy_n(rows + row * d(), d(), &block[row * padded]);
             for (int64_t k = 0; job.sums && k < K; k++) {
                 double *sums = job.sums + (thread * K + k) * each;
                 if constexpr (D > 0) add_across_rows(k, whole, sums);
@@ -92,11 +108,12 @@ struct Sweep {
                 for (int v = 0; v < GROUP; v += LANES) at(gaps + j * GROUP + v) = at(x + j * STRIDE + row + v) - middle;
             }
             Vector distances[4] = {};
-            for (int i = 0; i < depth; i += 2) {
+            for (int64_t i = 0; i < depth; i += 2) {
                 const T *upper = whitener + i * (1 + even()), *lower = upper + 1 + even();
                 const Vector above = upper[0] - Vector{}, below = lower[0] - Vector{};
                 Vector first[4] = {above, above, above, above}, second[4] = {below, below, below, below};
-                for (int j = 0; j < i + 2; j++)
+#pragma GCC unroll 2
+                for (int64_t j = 0; j < i + 2; j++)
                     for (int v = 0; v < 4; v++) {
                         const Vector gap = at(gaps + j * GROUP + v * LANES);
                         first[v] += upper[1 + j] * gap, second[v] += lower[1 + j] * gap;
@@ -110,10 +127,10 @@ struct Sweep {
     // A few coordinates give a ceiling on each log-joint. Each row's highest is worked out, then any near that.
     INLINE void screen(int size) {
         T best[BLOCK];
-        int64_t leaders[BLOCK] = {};
+        int64_t leaders[BLOCK] = {}, n_picked = 0;
         for (int64_t k = 0; k < K; k++) {
             T *own = &shares[k * STRIDE];
-            log_joint(k, columns.data(), size, d() / 8 * 2, own);
+            log_joint(k, columns.data(), size, d() * screened_quarters / 8 * 2, own);
             for (int row = 0; row < size; row++)
                 if (!k || own[row] > best[row]) best[row] = own[row], leaders[row] = k;
         }
@@ -125,6 +142,7 @@ struct Sweep {
                     picked[count] = row;
                     count += is_first ? leaders[row] == k : leaders[row] != k && !(own[row] < best[row] - MARGIN);
                 }
+                n_picked += count;
                 if (count > size * 3 / 4) {
                     log_joint(k, columns.data(), size, even(), own);
                 } else {
@@ -136,11 +154,13 @@ struct Sweep {
                 }
                 for (int place = 0; is_first && place < count; place++) best[picked[place]] = own[picked[place]];
             }
+        screened_quarters += n_picked * 3 > K * size;
     }
 
     // Leaves shares * scales equal to the weighted responsibilities, and returns the log-likelihood.
     INLINE double normalise(int64_t first, int size, int whole) {
-        T tops[BLOCK], totals[BLOCK] = {}, *all = shares.data();
+        alignas(64) T tops[BLOCK], totals[BLOCK] = {};
+        T *all = shares.data();
         std::copy_n(all, whole, tops);
         for (int64_t k = 1; k < K; k++)
             for (int row = 0; row < whole; row += LANES) {
@@ -215,7 +235,8 @@ struct Sweep {
 #pragma GCC unroll 8
                 for (int cell = 0; cell < 8; cell++) {
                     const int64_t i = top + cell / 2, j = left + cell % 2;
-                    if (j <= i && i <= n_features) sums[j ? i * n_features + j : i] += add_lanes(tile[cell / 2][cell % 2]);
+                    if (j <= i && i <= n_features)
+                        sums[j ? i * n_features + j : i] += add_lanes(tile[cell / 2][cell % 2]);
                 }
             }
     }
@@ -238,7 +259,8 @@ struct Sweep {
         T claims[BLOCK], *rows = block.data(), *centre = rows + BLOCK * padded;
         std::copy_n(in(job.centres) + k * d(), d(), centre);
         double total = 0;
-        for (int place = 0; place < count; place++) total += claims[place] = own[claimed[place]] * scales[claimed[place]];
+        for (int place = 0; place < count; place++)
+            total += claims[place] = own[claimed[place]] * scales[claimed[place]];
         sums[0] += total;
         T *gaps = centred.data(), *pulls = weighted.data();
         const int64_t width = padded, n_features = d();

@@ -8,7 +8,7 @@ import argparse
 import time
 from pathlib import Path
 
-from benchmarks import machine, plot, report, results
+from benchmarks import machine, passes, plot, report, results
 from benchmarks.options import Options
 from benchmarks.sections import DEFAULT_SECTIONS, SECTIONS
 
@@ -27,6 +27,7 @@ def make_parser() -> argparse.ArgumentParser:
     parser.add_argument("--quick", action="store_true", help="tiny shapes, only to check that everything runs")
     parser.add_argument("--out", type=Path, default=Path("runs/benchmark"), metavar="DIR")
     parser.add_argument("--reuse-peers", action="store_true", help="take the peers' times from DIR/results.json")
+    parser.add_argument("--columns", type=int, metavar="D", help="of `passes`, measure again only the shapes this wide")
     parser.add_argument("--patience", type=float, default=1.0, metavar="FACTOR", help="multiplies every time limit")
     return parser
 
@@ -49,7 +50,10 @@ def main() -> None:
     for name in arguments.only:
         started, section = time.perf_counter(), SECTIONS[name]
         earlier = record["sections"][name] if arguments.reuse_peers and name in results.WITH_PEERS else None
-        measured = section.measure(options, earlier["measured"]) if earlier else section.measure(options)
+        if name == "passes" and arguments.columns and name in record["sections"]:
+            measured = passes.measure_again(options, record["sections"][name]["measured"], arguments.columns)
+        else:
+            measured = section.measure(options, earlier["measured"]) if earlier else section.measure(options)
         results.add(record, name, measured, environment, earlier)
         results.save(path, record)
         print(f"{name} took {time.perf_counter() - started:.0f} s", flush=True)

@@ -61,6 +61,17 @@ def measure(options: Options, earlier: Record | None = None) -> Record:
     return {"peak": peak.get("flops_per_second"), "cases": cases}
 
 
+def measure_again(options: Options, earlier: Record, n_features: int) -> Record:
+    """The earlier results, with those of one width replaced for every library."""
+    outcomes: Record = {}
+    for case in earlier["cases"]:
+        if (shape := Shape(*case["shape"])).n_features == n_features:
+            case["libraries"] = outcomes = measure_case(
+                options, shape, case["layout"], list(case["targets"]), outcomes, {}
+            )
+    return earlier
+
+
 def measure_case(
     options: Options, shape: Shape, layout: str, tasks: list[str], other_layout: Record, reusable: Record
 ) -> Record:

@@ -154,7 +154,7 @@ struct Sweep {
                 }
                 for (int place = 0; is_first && place < count; place++) best[picked[place]] = own[picked[place]];
             }
-        screened_quarters += n_picked * 3 > K * size;
+        screened_quarters += n_picked > size + K * size / 10;  // gathering a row costs about as much as whitening it
     }
 
     // Leaves shares * scales equal to the weighted responsibilities, and returns the log-likelihood.

@@ -22,7 +22,7 @@ from torch_pgmm.selection.splits import propose_splits
 PATH_PASSES, TRIAL_PASSES, FINAL_PASSES = 6, 30, 100
 # A move is tried if its estimated change is below this many prices: EM makes up for some of the estimate.
 SPLIT_PROMISE, MERGE_PROMISE = 0.55, 3.0
-PATIENCE = 4  # steps down the path, or moves of a kind, that may fail before the rest are given up
+PATIENCE = 4  # moves of a kind that may fail before the rest are given up; the path is allowed twice as many steps
 # Data that is far from Gaussian rewards new components for a long time. Once its trials have cost this many rows x
 # parameters, a search makes only moves that pay as they stand, and stops at a round that gains too little per row.
 EFFORT, FEWEST_TRIALS, WORTHWHILE_GAIN = 1.5e8, 10, 0.03

@@ -31,7 +31,7 @@ public:
         for (int v = 0; v < tile.whole / LANES; v++)
             n_claimed += __builtin_popcount(bits[v] = S::above(S::at(shares + v * LANES), S::all(negligible)));
         if (!n_claimed) return;
-        if (components.structure == DIAGONAL && d >= LANES && 2 * n_claimed > tile.whole && crowd.add(record, claims, sums))
+        if (components.structure == DIAGONAL && d > FEW_FEATURES && d >= LANES && 2 * n_claimed > tile.whole && crowd.add(record, claims, sums))
             return;
         if (components.structure == DIAGONAL && (d <= FEW_FEATURES || n_claimed * (padded + 32) > 2 * tile.whole * d))
             return add_squares_along_tile(record, sums);

@@ -11,8 +11,8 @@ from torch_pgmm.density.covariance import Covariance
 from torch_pgmm.density.covariance.base import per_component
 from torch_pgmm.density.mixture import Mixture
 from torch_pgmm.em.statistics import TINY_COUNT, Statistics
-from torch_pgmm.selection.incremental.prior import Prior
-from torch_pgmm.selection.incremental.probes import Probes
+from torch_pgmm.head.prior import Prior
+from torch_pgmm.head.probes import Probes
 
 LEAST_MASS = 0.25  # a class that was once seen never weighs less
 

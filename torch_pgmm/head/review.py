@@ -7,14 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_pgmm.head import histograms, moves
+from torch_pgmm.head.classes import UNLABELLED
+from torch_pgmm.head.expectation import MATURE_ROWS
+from torch_pgmm.head.pool import Pool
+from torch_pgmm.head.prior import Prior
+from torch_pgmm.head.probes import COUNT, DISTANCE, FAR, LEFT, RIGHT
 from torch_pgmm.runtime.devices import Random
 from torch_pgmm.runtime.ranks import Ranks
-from torch_pgmm.selection.incremental import histograms, moves
-from torch_pgmm.selection.incremental.classes import UNLABELLED
-from torch_pgmm.selection.incremental.expectation import MATURE_ROWS
-from torch_pgmm.selection.incremental.pool import Pool
-from torch_pgmm.selection.incremental.prior import Prior
-from torch_pgmm.selection.incremental.probes import COUNT, DISTANCE, FAR, LEFT, RIGHT
 
 DEAD_MASS, BIRTH_ROWS = 2.0, 5.0
 STARVED_RATIO, STARVED_ROWS = 4, 3

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from torch_pgmm.density.mixture import Mixture
+from torch_pgmm.head.algebra import narrowed, uncorrelated
+from torch_pgmm.head.pool import Pool
+from torch_pgmm.head.prior import Prior
+from torch_pgmm.head.probes import COUNT, FAR, ROW, SQUARE
 from torch_pgmm.runtime.devices import Random
-from torch_pgmm.selection.incremental.algebra import narrowed, uncorrelated
-from torch_pgmm.selection.incremental.pool import Pool
-from torch_pgmm.selection.incremental.prior import Prior
-from torch_pgmm.selection.incremental.probes import COUNT, FAR, ROW, SQUARE
 
 DRAWN_VALUES, LEAST_DRAWS, MOST_DRAWS = 2**13, 16, 1024
 

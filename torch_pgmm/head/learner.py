@@ -9,16 +9,16 @@ from torch import Tensor
 
 from torch_pgmm.density.mixture import Mixture
 from torch_pgmm.em.floor import given_floor
+from torch_pgmm.head.algebra import uncorrelated
+from torch_pgmm.head.classes import UNLABELLED, check_labels
+from torch_pgmm.head.expectation import expect
+from torch_pgmm.head.moves import aimed
+from torch_pgmm.head.pool import Pool
+from torch_pgmm.head.prior import Prior, trait_sums
+from torch_pgmm.head.review import Limits, Review
 from torch_pgmm.runtime import checks
 from torch_pgmm.runtime.devices import Random, full_precision
 from torch_pgmm.runtime.ranks import Ranks
-from torch_pgmm.selection.incremental.algebra import uncorrelated
-from torch_pgmm.selection.incremental.classes import UNLABELLED, check_labels
-from torch_pgmm.selection.incremental.expectation import expect
-from torch_pgmm.selection.incremental.moves import aimed
-from torch_pgmm.selection.incremental.pool import Pool
-from torch_pgmm.selection.incremental.prior import Prior, trait_sums
-from torch_pgmm.selection.incremental.review import Limits, Review
 
 STEPS_BETWEEN_REVIEWS, LEAST_ROWS_BETWEEN_REVIEWS = 5, 32
 YOUNG_SHARE = 1 / 16  # of all rows so far: a review is due sooner if so many are new

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from torch_pgmm.em.statistics import Statistics
+from torch_pgmm.head.classes import UNLABELLED
+from torch_pgmm.head.pool import Pool
+from torch_pgmm.head.prior import trait_sums
 from torch_pgmm.kernels import Kernel, choose_kernel
 from torch_pgmm.kernels.centred import CentredKernel
-from torch_pgmm.selection.incremental.classes import UNLABELLED
-from torch_pgmm.selection.incremental.pool import Pool
-from torch_pgmm.selection.incremental.prior import trait_sums
 
 MATURE_ROWS = 16  # before a component may learn from unlabelled rows
 SHARE_STEP = 2**-8  # sums of such multiples are exact in any order, and none is denormal

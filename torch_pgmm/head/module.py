@@ -15,13 +15,13 @@ from torch_pgmm.density.mixture import Mixture
 from torch_pgmm.density.parameters import standard_normals
 from torch_pgmm.em.floor import given_floor
 from torch_pgmm.engines import synced
+from torch_pgmm.head.classes import UNLABELLED, as_labels, by_class
+from torch_pgmm.head.learner import Learner
 from torch_pgmm.kernels import autograd
 from torch_pgmm.kernels.scoring import is_traced
 from torch_pgmm.model import PenalizedGMM, model_from, rows_for
 from torch_pgmm.runtime import checks, storage
 from torch_pgmm.runtime.migrations import pickled_head
-from torch_pgmm.selection.incremental import Learner
-from torch_pgmm.selection.incremental.classes import UNLABELLED, as_labels, by_class
 
 FULL_WIDTH, FULL_VALUES, DEFAULT_RANK = 128, 2**20, 8
 SHORTEST_HALF_LIFE, LONGEST_HALF_LIFE, HALF_LIFE_PER_CLASS = 2048, 8192, 64

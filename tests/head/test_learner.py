@@ -7,7 +7,7 @@ from helpers import STRUCTURES, blobs, normal, structure
 
 import torch_pgmm as pgmm
 from torch_pgmm import datasets
-from torch_pgmm.selection.incremental.histograms import valleys
+from torch_pgmm.head.histograms import valleys
 
 
 def rectified(n, d, k=10, seed=0):

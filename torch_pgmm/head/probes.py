@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_pgmm.density.covariance import Covariance
-from torch_pgmm.selection.incremental.algebra import solve
+from torch_pgmm.head.algebra import solve
 
 N_BINS = 64
 SIDES_APART = 16  # in bins

@@ -60,3 +60,12 @@ def test_the_nearest_neighbours_are_found_whatever_the_labels(d):
         assert (np.diff(np.sort(neighbours)) > 0).all()
         for theirs in (np.sort(squares)[:, 1:8], np.take_along_axis(squares, neighbours, 1)):
             np.testing.assert_allclose(found, theirs, rtol=0.01, atol=1e-3)
+
+
+def test_levels_are_saved_follow_a_subset_and_are_optional_in_a_state():
+    tree = Clusters.from_merges([(0, 1, 0.1), (2, 3, 0.2), (0, 2, 0.9)], 2, np.ones(4), [4, 2, 3])
+    assert Clusters.from_state(tree.state()).levels == tree.cut(1, np.ones(4)).levels == (2, 4, 3)
+    assert tree.subset(np.array([0, 1, 2]), np.ones(3)).levels == (2, 3)
+    assert Clusters.from_state({name: tree.state()[name] for name in ("labels", "linkage")}).levels == (2,)
+    with pytest.raises(ValueError, match="levels"):
+        Clusters(tree.labels, tree.linkage, (2, 5)).check(4)

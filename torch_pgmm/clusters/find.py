@@ -52,7 +52,8 @@ def _grouped(mixture: Mixture, rows: Rows, random: Random) -> Clusters:
 def own_clusters(mixture: Mixture) -> Clusters:
     """Each component alone, under a tree found on the mixture's own draws: for want of real rows."""
     draws = Rows(queries.sample(mixture, min(500 * len(mixture), 2**14), 0)[0])
-    return Clusters(np.arange(len(mixture)), find_clusters(mixture, draws, Random(0)).linkage)
+    tree = find_clusters(mixture, draws, Random(0))
+    return Clusters(np.arange(len(mixture)), tree.linkage, tuple(dict.fromkeys([len(mixture), *tree.levels])))
 
 
 def follow_clusters(

@@ -1,7 +1,7 @@
 """A tree over a mixture's components, and a cut through it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -17,31 +17,38 @@ class Clusters:
 
     labels: np.ndarray  # (K,), each component's cluster
     linkage: np.ndarray  # (K - 1, 4), in SciPy's format
+    levels: tuple[int, ...]  # a few counts of clusters worth cutting at, the best supported first
 
     @property
     def n_clusters(self) -> int:
         return int(self.labels.max()) + 1
 
     @classmethod
-    def from_merges(cls, merges: Sequence[Merge], n_clusters: int, weights: np.ndarray) -> Self:
-        """The heights are made to rise strictly, so that SciPy cuts where `cut` does."""
+    def from_merges(
+        cls, merges: Sequence[Merge], n_clusters: int, weights: np.ndarray, others: Sequence[int] = ()
+    ) -> Self:
+        """Cut into `n_clusters`, with `others` as the next best levels.
+
+        The heights are made to rise strictly, so that SciPy cuts where `cut` does.
+        """
         size = len(weights)
         node_of, linkage, height = np.arange(size), np.zeros((size - 1, 4)), 0.0
         for step, (first, second, given) in enumerate(merges):
             nodes, height = sorted(node_of[[first, second]]), max(given, height + 1e-9)
             members = (node_of == nodes[0]) | (node_of == nodes[1])
             node_of[members], linkage[step] = size + step, (*nodes, height, members.sum())
-        return cls(np.arange(size), linkage).cut(n_clusters, weights)
+        levels = tuple(dict.fromkeys(int(count) for count in (n_clusters, *others)))
+        return cls(np.arange(size), linkage, levels).cut(n_clusters, weights)
 
     def cut(self, n_clusters: int, weights: np.ndarray) -> Self:
-        """The same tree in `n_clusters` branches, the heaviest first."""
+        """The same tree in `n_clusters` branches, the heaviest first. The levels belong to the tree, and stay."""
         size = len(self.labels)
         top = np.arange(2 * size - 1)
         for step in reversed(range(size - n_clusters)):
             top[self.linkage[step, :2].astype(int)] = top[size + step]
         branches = np.unique(top[:size], return_inverse=True)[1]
         ranks = np.argsort(np.argsort(-np.bincount(branches, weights), kind="stable"))
-        return type(self)(ranks[branches], self.linkage)
+        return replace(self, labels=ranks[branches])
 
     def subset(self, kept: np.ndarray, weights: np.ndarray) -> Self:
         """Of the components at some indices, which now have `weights`. Clusters keep their numbers where they can."""
@@ -54,7 +61,8 @@ class Clusters:
             if min(pair) >= 0:
                 merges.append((*pair, height))
         before = self.labels[kept]
-        after = self.from_merges(merges, len(np.unique(before)), weights)
+        others = [len(np.unique(self.cut(count, np.ones(len(member))).labels[kept])) for count in self.levels]
+        after = self.from_merges(merges, len(np.unique(before)), weights, others)
         return after.numbered_like(after.labels, before, weights)
 
     def numbered_like(self, ours: np.ndarray, theirs: np.ndarray, weights: np.ndarray) -> Self:
@@ -71,14 +79,18 @@ class Clusters:
             cluster, number = np.unravel_index(shared.argmax(), shared.shape)
             numbers[cluster], shared[cluster], shared[:, number] = number, 0, 0
         numbers[numbers < 0] = np.setdiff1d(np.arange(n), numbers)
-        return type(self)(numbers[self.labels], self.linkage)
+        return replace(self, labels=numbers[self.labels])
 
     def state(self) -> dict[str, Tensor]:
-        return {"labels": torch.from_numpy(self.labels), "linkage": torch.from_numpy(self.linkage)}
+        return {name: torch.from_numpy(np.asarray(value)) for name, value in vars(self).items()}
 
     @classmethod
     def from_state(cls, state: dict[str, Any] | None) -> Self | None:
-        return None if state is None else cls(state["labels"].cpu().numpy(), state["linkage"].cpu().numpy())
+        if state is None:
+            return None
+        labels = state["labels"].cpu().numpy()
+        levels = state["levels"].tolist() if "levels" in state else [len(np.unique(labels))]
+        return cls(labels, state["linkage"].cpu().numpy(), tuple(levels))
 
     def check(self, n_components: int) -> None:
         """For a state that was read from a file."""
@@ -89,3 +101,5 @@ class Clusters:
         numbers = np.unique(self.labels)
         if not is_tree or self.labels.dtype != np.int64 or not np.array_equal(numbers, np.arange(len(numbers))):
             raise ValueError("its clusters do not form a tree")
+        if not self.levels or not all(count in range(1, n_components + 1) for count in self.levels):
+            raise ValueError("its cluster levels are not cuts of its tree")

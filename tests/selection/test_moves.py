@@ -10,8 +10,7 @@ from torch_pgmm.em.floor import variance_floor
 from torch_pgmm.kernels.pairs import group_kernel
 from torch_pgmm.selection import search
 from torch_pgmm.selection.criterion import Criterion, summarise
-from torch_pgmm.selection.merges import propose_merges
-from torch_pgmm.selection.moves import apply
+from torch_pgmm.selection.moves import apply, propose_merges
 
 
 def log_joints(mixture, x):

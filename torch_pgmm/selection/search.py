@@ -15,10 +15,8 @@ from torch_pgmm.kernels import fused
 from torch_pgmm.runtime.checks import check_choice, check_count, check_memory
 from torch_pgmm.runtime.devices import Random
 from torch_pgmm.selection.criterion import CRITERIA, Criterion, Scored
-from torch_pgmm.selection.merges import propose_merges
-from torch_pgmm.selection.moves import Move, apply, disjoint
-from torch_pgmm.selection.perturbations import perturbations
-from torch_pgmm.selection.splits import propose_splits
+from torch_pgmm.selection.moves import Move, apply, disjoint, propose_merges, propose_splits
+from torch_pgmm.selection.moves.perturbations import perturbations
 
 PATH_PASSES, TRIAL_PASSES, FINAL_PASSES = 6, 30, 100
 # A move is tried if its estimated change is below this many prices: EM makes up for some of the estimate.

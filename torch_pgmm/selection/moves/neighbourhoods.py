@@ -7,9 +7,8 @@ from torch import Tensor
 
 from torch_pgmm.density.mixture import Mixture
 from torch_pgmm.density.rows import Rows
+from torch_pgmm.em.gaps import with_gaps_drawn
 from torch_pgmm.em.steps import kernel_for
-from torch_pgmm.kernels import choose_kernel
-from torch_pgmm.kernels.centred import CentredKernel
 from torch_pgmm.runtime.devices import Random, eigh
 from torch_pgmm.selection.rarity import tail_surprise
 
@@ -64,27 +63,17 @@ class Assignment:
         ]
         thresholds, index = (self._priorities[index[:, -1:]] * is_member[:, -1:]), index[:, :-1]
         factors = (thresholds / self._sizes[index]).clamp_(min=1).where(is_member[:, :-1], 0)
-        values = self._rows.values.index_select(0, index.flatten()).view(*index.shape, -1)
+        values = self._rows.values.index_select(0, index.flatten())
         if self._rows.incomplete:
-            numbers, values = range(len(self._mixture))[components], values.to(factors.dtype)
-            values = torch.stack([self._completed(*pair) for pair in zip(numbers, values, strict=True)])
-        values = values.to(origins.dtype).sub_(origins.unsqueeze(1)).mul_(is_member[:, :-1, None])
+            groups = torch.arange(len(values), device=values.device) // size
+            values = with_gaps_drawn(self._mixture[components], values.to(factors.dtype), groups, self._random)
+        values = (
+            values.view(*index.shape, -1).to(origins.dtype).sub_(origins.unsqueeze(1)).mul_(is_member[:, :-1, None])
+        )
         weights, stands_for = (
             factors if part is None else factors * part[index] for part in (self._rows.weights, self._rows.stands_for)
         )
         return Neighbourhoods(values, weights, stands_for)
-
-    def _completed(self, component: int, values: Tensor) -> Tensor:
-        """Missing entries drawn from the component given the rest: a draw, moved to agree with the row."""
-        single = self._mixture[component : component + 1]
-        width = single.n_features + (single.covariance.rank or 0)
-        draws = single.covariance.colour(self._random.normal(1, width, len(values), like=values))[0].T
-        kernel = choose_kernel(single, values, incomplete=True)
-        assert isinstance(kernel, CentredKernel)
-        for chunk in kernel.chunks(len(values)):
-            kernel.log_joint(values[chunk] - draws[chunk])
-            draws[chunk] += kernel.centred[0].T + single.means
-        return values.where(~values.isnan(), draws)
 
 
 def cuts(groups: Neighbourhoods, parents: Mixture, scale: Tensor, random: Random, quick: bool) -> list[Tensor]:

@@ -11,8 +11,8 @@ from torch_pgmm.kernels import cancellation, fused
 from torch_pgmm.kernels.pairs import Claims, group_kernel
 from torch_pgmm.runtime.devices import Random
 from torch_pgmm.selection.criterion import Criterion, Scored
-from torch_pgmm.selection.moves import Move
-from torch_pgmm.selection.neighbourhoods import Assignment, Neighbourhoods, cut_along_flattest_axis, cuts
+from torch_pgmm.selection.moves.move import Move
+from torch_pgmm.selection.moves.neighbourhoods import Assignment, Neighbourhoods, cut_along_flattest_axis, cuts
 
 SCREENING_STEPS, FOLLOW_UP_STEPS, QUICK_STEPS = 3, 8, 3
 HOPELESS_GAIN = 0.25  # of the price: if no pair has gained this after the quick steps, the others are spared

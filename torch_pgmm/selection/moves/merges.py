@@ -8,7 +8,7 @@ from torch_pgmm.em.steps import kernel_for, log_joints, presumed_cancellation
 from torch_pgmm.kernels import fused
 from torch_pgmm.kernels.base import LOG_NEGLIGIBLE
 from torch_pgmm.selection.criterion import Criterion, Scored
-from torch_pgmm.selection.moves import Move
+from torch_pgmm.selection.moves.move import Move
 
 PARTNERS = 2
 

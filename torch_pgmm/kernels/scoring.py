@@ -10,6 +10,7 @@ from torch_pgmm.kernels import Kernel, choose_kernel, normalise_
 from torch_pgmm.kernels.centred import CentredKernel
 from torch_pgmm.runtime.checks import check_finite, check_magnitude
 from torch_pgmm.runtime.devices import full_precision
+from torch_pgmm.runtime.threads import threads_for
 
 Answer = Callable[[Kernel, Tensor], Tensor]  # from a chunk of n rows to (n, ...)
 
@@ -35,7 +36,7 @@ def assignments(kernel: Kernel, rows: Tensor) -> Tensor:
 
 def score(mixture: Mixture, rows: Tensor, missing: str, answer: Answer) -> Tensor:
     """`answer` for (n, d) rows, without gradients."""
-    with full_precision(rows.device):
+    with full_precision(rows.device), threads_for(rows, len(mixture)):
         narrowest = mixture.covariance.variances().min().sqrt()
         extent = torch.stack(rows.aminmax()).abs().max() if len(rows) else 0 * narrowest
         if (extent < 1e15) & (extent < 1e12 * narrowest):  # so they are finite, and distances fit in float32

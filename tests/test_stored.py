@@ -12,15 +12,15 @@ from helpers import STRUCTURES, assert_same_model, random_model
 from stored_samples import BATCHES, ENGINES, ESTIMATORS, JOBS, Failing, X, network, train
 
 import torch_pgmm as pgmm
-from torch_pgmm.runtime.storage import FORMAT_VERSION
 from torch_pgmm.training import PGMMModule
 
 pytestmark = pytest.mark.filterwarnings("ignore")
+FOLDERS = sorted((Path(__file__).parent / "stored").glob("format_*"))
 
 
-@pytest.fixture(params=range(1, FORMAT_VERSION + 1))
+@pytest.fixture(params=FOLDERS, ids=lambda folder: folder.name)
 def folder(request):
-    return Path(__file__).parent / "stored" / f"format_{request.param}"
+    return request.param
 
 
 def assert_scores(folder, name, score):

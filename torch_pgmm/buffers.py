@@ -1,22 +1,24 @@
 """A mixture held in the buffers of an nn.Module."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from torch_pgmm.clusters import Clusters
+from torch_pgmm.density.background import with_background
 from torch_pgmm.density.calibration import Calibration
 from torch_pgmm.density.covariance import STRUCTURES
 from torch_pgmm.density.mixture import Mixture
+from torch_pgmm.density.parameters import standard_normals
 from torch_pgmm.runtime.devices import moved, widest_dtype
 from torch_pgmm.runtime.migrations import pickled_structure
 from torch_pgmm.runtime.storage import FORMAT_VERSION, check_version, pack_tensor, unpack_tensor
 
 _PARAMETERS = ("_weights", "_means", "_factor")
-_UNPICKLED = ("_calibration", "_clusters", "_aliases")  # a pickle names no internal class
+_UNPICKLED = ("_calibration", "_clusters", "_has_background", "_aliases")  # a pickle names no internal class
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,8 @@ class Snapshot:
     missing: str = "error"
     columns: list[str] | None = None
     calibration: Calibration | None = None
-    clusters: Clusters | None = None  # of the live components
+    clusters: Clusters | None = None  # of the `groups`
+    has_background: bool = False  # whether the last component holds the rows that belong to no group
     # Builds the mixture from a caller's tensors, for `rsample`. It is never read back, so an update ends it.
     with_gradients: Callable[[], Mixture] | None = field(default=None, kw_only=True)
 
@@ -37,18 +40,42 @@ class Snapshot:
         """The mixture to compute with."""
         return self.mixture.live().widened()
 
+    @property
+    def groups(self) -> Mixture:
+        """`live` without the background."""
+        return self.live[:-1].normalised() if self.has_background else self.live
+
+    @property
+    def background_share(self) -> float:
+        return self.mixture.weights[-1].item() if self.has_background else 0.0
+
+    def without_background(self) -> Self:
+        """What EM starts from: it would take the background for a group."""
+        if not self.has_background:
+            return self
+        return replace(self, mixture=self.mixture[:-1].normalised(), calibration=None, has_background=False)
+
+    def with_background(self, background: Mixture | None) -> Self:
+        """The same groups beside another background: one component, whose weight is its share."""
+        bare = self.without_background()
+        if background is None:
+            return bare
+        mixture = with_background(bare.mixture, background.to(bare.mixture.means))
+        return replace(bare, mixture=mixture, calibration=None, has_background=True)
+
     def state(self) -> dict[str, Any]:
         reading = {"missing": self.missing, "columns": self.columns, "fitted": self.is_fitted}
-        return {**self.mixture.state(), **reading, **_findings(self.calibration, self.clusters)}
+        return {**self.mixture.state(), **reading, **_findings(self.calibration, self.clusters, self.has_background)}
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Self:
         return cls(Mixture.from_state(state), state["fitted"], state["missing"], state["columns"], *_found_in(state))
 
 
-def _findings(calibration: Calibration | None, clusters: Clusters | None) -> dict[str, Any]:
+def _findings(calibration: Calibration | None, clusters: Clusters | None, has_background: bool) -> dict[str, Any]:
     """What a model has learnt from rows, beside its mixture, as plain state."""
-    return {"calibration": calibration and calibration.state(), "clusters": clusters and clusters.state()}
+    states = {"calibration": calibration and calibration.state(), "clusters": clusters and clusters.state()}
+    return {**states, "background": has_background}
 
 
 def findings_bytes(n_components: int) -> int:
@@ -56,8 +83,10 @@ def findings_bytes(n_components: int) -> int:
     return 4096 + 64 * n_components
 
 
-def _found_in(state: dict[str, Any]) -> tuple[Calibration | None, Clusters | None]:
-    return Calibration.from_state(state.get("calibration")), Clusters.from_state(state.get("clusters"))
+def _found_in(state: dict[str, Any]) -> tuple[Calibration | None, Clusters | None, bool]:
+    """Earlier formats lack some of these."""
+    calibration, clusters = Calibration.from_state(state.get("calibration")), Clusters.from_state(state.get("clusters"))
+    return calibration, clusters, bool(state.get("background"))
 
 
 class MixtureBuffers(nn.Module):
@@ -81,7 +110,10 @@ class MixtureBuffers(nn.Module):
     def _read(self) -> Snapshot:
         self._undo_narrowing()
         mixture = Mixture(self._weights, self._means, STRUCTURES[self._structure](self._factor))
-        return Snapshot(mixture, self._fitted, self.missing, self.columns, self._calibration, self._clusters)
+        return Snapshot(mixture, self._fitted, self.missing, self.columns, *self._found())
+
+    def _found(self) -> tuple[Calibration | None, Clusters | None, bool]:
+        return self._calibration, self._clusters, self._has_background
 
     def _write(self, snapshot: Snapshot) -> None:
         self._undo_narrowing()
@@ -104,6 +136,7 @@ class MixtureBuffers(nn.Module):
         self.columns: list[str] | None = snapshot.columns
         self._calibration: Calibration | None = snapshot.calibration
         self._clusters: Clusters | None = snapshot.clusters
+        self._has_background: bool = snapshot.has_background
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         def keep_precision(tensor: Tensor) -> Tensor:
@@ -112,7 +145,13 @@ class MixtureBuffers(nn.Module):
             return result if is_fine or result.dtype == tensor.dtype else tensor.to(result.device)
 
         self._undo_narrowing()
+        was_meta = self._means.is_meta
         super()._apply(keep_precision, recurse)
+        if was_meta and not self._means.is_meta:  # `to_empty` leaves whatever was in memory
+            like, rank = self._means, self._read().mixture.covariance.rank
+            self._buffers["_means"] = None
+            blank = standard_normals(len(like), self._structure, rank, like)
+            self._write(Snapshot(blank, False, self.missing, self.columns))
         self._remember()
         return self
 
@@ -125,13 +164,13 @@ class MixtureBuffers(nn.Module):
             self._buffers.update({name: alias.to(self._means.device).detach() for name, alias in self._aliases.items()})
 
     def get_extra_state(self) -> Tensor:
-        reading = {"columns": self.columns, "missing": self.missing, **_findings(self._calibration, self._clusters)}
+        reading = {"columns": self.columns, "missing": self.missing, **_findings(*self._found())}
         return pack_tensor("reading", reading, findings_bytes(len(self._weights)))
 
     def set_extra_state(self, state: Tensor) -> None:
         reading = unpack_tensor("reading", state)
         self.columns, self.missing = reading["columns"], reading["missing"]
-        self._calibration, self._clusters = _found_in(reading)
+        self._calibration, self._clusters, self._has_background = _found_in(reading)
 
     def _save_to_state_dict(self, destination: dict[str, Tensor], prefix: str, keep_vars: bool) -> None:
         self._undo_narrowing()
@@ -167,7 +206,7 @@ class MixtureBuffers(nn.Module):
         return {
             **state,
             "_with_gradients": None,
-            "findings": _findings(self._calibration, self._clusters),
+            "findings": _findings(*self._found()),
             "format_version": FORMAT_VERSION,
         }
 
@@ -175,9 +214,11 @@ class MixtureBuffers(nn.Module):
         check_version(version := state.pop("format_version", 1), "The pickle")
         if version == 1:
             state["_structure"] = pickled_structure(state["_structure"])
+        if version < FORMAT_VERSION:
             state["_buffers"]["_layout"][0] = FORMAT_VERSION
-        calibration, clusters = _found_in(state.pop("findings", {}))
-        super().__setstate__({**state, "_calibration": calibration, "_clusters": clusters})
+        found = _found_in(state.pop("findings", {}))
+        super().__setstate__(state)
+        self._calibration, self._clusters, self._has_background = found
         self._remember()
 
 

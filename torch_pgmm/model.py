@@ -17,7 +17,7 @@ from torch_pgmm.buffers import MixtureBuffers, Snapshot, restore, snapshot_of
 from torch_pgmm.clusters import Clusters, ClusterScores, find_clusters, own_clusters
 from torch_pgmm.data.frames import split_weights, values_of, values_of_width
 from torch_pgmm.data.inputs import is_file, open_source
-from torch_pgmm.density import queries
+from torch_pgmm.density import oddness, queries
 from torch_pgmm.density.covariance.base import identity_like
 from torch_pgmm.density.distributions import MixtureOfNormals
 from torch_pgmm.density.mixture import Mixture
@@ -33,7 +33,8 @@ class PenalizedGMM(MixtureBuffers):
     """The density f(x) = sum_k weights[k] N(x; means[k], covariances[k]), with its parameters in buffers.
 
     Until it is fitted, every component is a standard normal. Methods take rows of shape (*, d) as a tensor,
-    an array or a data frame, and answer on the model's device.
+    an array or a data frame, and answer on the model's device. Where `select` or `AdaptiveEM` has met rows that belong
+    to no group, the last component is a broad background for them, and is no cluster.
 
     >>> model = PenalizedGMM.from_parameters([0.5, 0.5], [[-3.0], [3.0]], [[[1.0]], [[1.0]]])
     >>> model.predict([[-2.0], [4.0]])
@@ -104,13 +105,23 @@ class PenalizedGMM(MixtureBuffers):
 
     @property
     def cluster_of(self) -> Tensor:
-        """Each component's cluster, (K,). Until the clusters are found, each component is its own."""
-        return torch.tensor(self._cluster_labels(), device=self._means.device)
+        """Each component's cluster, (K,). Until the clusters are found, each component is its own.
+
+        A background is listed with the first component.
+        """
+        labels = self._cluster_labels()
+        return torch.tensor(np.append(labels, labels[: int(self._has_background)]), device=self._means.device)
+
+    @property
+    def cluster_levels(self) -> list[int]:
+        """A few counts for `with_clusters`: `n_clusters`, then the others that the data supports best."""
+        return list(dict.fromkeys([self.n_clusters, *map(int, self._tree().levels)]))
 
     @property
     def linkage(self) -> np.ndarray:
         """The tree over the components, (K - 1, 4) in SciPy's format. The clusters found are its branches below 0.5."""
-        return self._tree().linkage.copy()
+        linkage = self._tree().linkage
+        return _with_last_leaf(linkage) if self._has_background else linkage.copy()
 
     @property
     def n_parameters(self) -> int:
@@ -174,6 +185,11 @@ class PenalizedGMM(MixtureBuffers):
             x.shape[:-1]
         )
 
+    def outlier_score(self, x: Any) -> Tensor:
+        """How odd each row is, also if the fit has seen it: (*, d) -> (*). Higher is odder."""
+        x, held = self._input(x), self._read()
+        return -self._score(x, scoring.log_density, oddness.smoothed(held.groups))
+
     def calibrate(self, held_out: Any, sample_weight: Any = None) -> Self:
         """Take the scale of `p_value` from ordinary rows that the fit has not seen. It lasts until the next update."""
         rows = batch_for(self, held_out, sample_weight)
@@ -190,13 +206,19 @@ class PenalizedGMM(MixtureBuffers):
         """The posterior probability of each component: (*, d) -> (*, K)."""
         return self._score(self._input(x), scoring.probabilities)
 
-    def predict_cluster(self, x: Any) -> Tensor:
-        """The likeliest cluster: (*, d) -> (*)."""
-        return self._score(self._input(x), ClusterScores(self._cluster_labels(), self._means.device).labels)
+    def predict_cluster(self, x: Any, noise: bool = False) -> Tensor:
+        """The likeliest cluster: (*, d) -> (*). With `noise`, a row that is probably of the background gets -1."""
+        x, held = self._input(x), self._read()
+        labels = self._score(x, ClusterScores(self._cluster_labels(), x.device).labels, held.groups)
+        if not (noise and held.has_background):
+            return labels
+        chance = p_values.background_probability(held.live, x.reshape(-1, self.n_features), self.missing)
+        return labels.masked_fill(chance.view_as(labels) > 0.5, -1)
 
     def predict_cluster_proba(self, x: Any) -> Tensor:
-        """The posterior probability of each cluster, which is the sum over its components: (*, d) -> (*, C)."""
-        return self._score(self._input(x), ClusterScores(self._cluster_labels(), self._means.device).probabilities)
+        """The posterior probability of each cluster, given that the row is in one: (*, d) -> (*, C)."""
+        scores = ClusterScores(self._cluster_labels(), self._means.device)
+        return self._score(self._input(x), scores.probabilities, self._read().groups)
 
     def find_clusters(self, data: Any, sample_weight: Any = None, *, seed: int = 0) -> Self:
         """Group the components into clusters, as `select` does. It reads any data that `select` takes, once."""
@@ -208,18 +230,22 @@ class PenalizedGMM(MixtureBuffers):
             or not rows.total_weight
         ):
             raise ValueError("There are no rows with a weight above 0: give at least one.")
-        self._clusters = find_clusters(self._read().live, replace(rows, values=self._input(rows.values)), Random(seed))
+        held, rows = self._read(), replace(rows, values=self._input(rows.values)).to(self._means.device)
+        if held.has_background:
+            is_member = p_values.background_probability(held.live, rows.values, "marginalize") <= 0.5
+            rows = rows[is_member] if is_member.any() else rows
+        self._clusters = find_clusters(held.groups, rows, Random(seed))
         return self
 
     def with_clusters(self, n_clusters: int) -> Self:
         """A copy whose tree is cut into `n_clusters`, the heaviest first."""
         checks.check_count("n_clusters", n_clusters)
-        if n_clusters > self.n_components:
+        if n_clusters > (most := len(self._cluster_labels())):
             raise ValueError(
-                f"{n_clusters} clusters cannot be made of {self.n_components} components: ask for at most "
-                f"{self.n_components}, or fit more components."
+                f"{n_clusters} clusters cannot be made of {most} components{' and a background' * self._has_background}"
+                f": ask for at most {most}, or fit more components."
             )
-        clusters = self._tree().cut(n_clusters, self.weights.cpu().numpy())
+        clusters = self._tree().cut(n_clusters, self.weights[:most].cpu().numpy())
         return model_from(replace(self._read(), clusters=clusters), type(self))
 
     def bic(self, x: Any, sample_weight: Any = None) -> float:
@@ -267,9 +293,8 @@ class PenalizedGMM(MixtureBuffers):
         mixture = queries.marginal(self._read().live, indices).to(self._means.dtype)
         whole = self._with_gradients
         tied = None if whole is None else lambda: queries.marginal(whole(), indices)
-        return model_from(
-            Snapshot(mixture, True, self.missing, names, clusters=self._clusters, with_gradients=tied), type(self)
-        )
+        held = replace(self._read(), mixture=mixture, is_fitted=True, columns=names, calibration=None)
+        return model_from(replace(held, with_gradients=tied), type(self))
 
     def condition(self, columns: queries.Columns, values: Any) -> MixtureOfNormals:
         """The distribution of the other columns, given that `columns` have (*, len(columns)) `values`.
@@ -298,10 +323,10 @@ class PenalizedGMM(MixtureBuffers):
         return f"n_features={self.n_features}, n_components={size}, covariance={self.covariance!r}"
 
     def _cluster_labels(self) -> np.ndarray:
-        return self._clusters.labels if self._clusters else np.arange(self.n_components)
+        return self._clusters.labels if self._clusters else np.arange(self.n_components - self._has_background)
 
     def _tree(self) -> Clusters:
-        return self._clusters or own_clusters(self._read().live)
+        return self._clusters or own_clusters(self._read().groups)
 
     def _differentiable(self) -> Mixture:
         assert self._with_gradients
@@ -310,8 +335,8 @@ class PenalizedGMM(MixtureBuffers):
     def _input(self, x: Any) -> Tensor:
         return _as_input(x, self.columns, self._means)
 
-    def _score(self, x: Tensor, answer: scoring.Answer) -> Tensor:
-        result = scoring.score(self._read().live, x.reshape(-1, self.n_features), self.missing, answer)
+    def _score(self, x: Tensor, answer: scoring.Answer, mixture: Mixture | None = None) -> Tensor:
+        result = scoring.score(mixture or self._read().live, x.reshape(-1, self.n_features), self.missing, answer)
         return result.view(x.shape[:-1] + result.shape[1:])
 
     def _log_likelihood(self, x: Any, sample_weight: Any) -> tuple[float, float]:
@@ -363,6 +388,17 @@ def batch_for(model: PenalizedGMM, batch: Any, sample_weight: Any = None) -> Row
     return Rows(values, sample_weight, incomplete=incomplete).to(like.device)
 
 
+def _with_last_leaf(linkage: np.ndarray) -> np.ndarray:
+    """The tree with one leaf more, which is joined to leaf 0 before all else."""
+    size = len(linkage) + 2
+    nodes = np.r_[size, 1 : size - 1, size + 1 : 2 * size - 1]  # the new number of each
+    tree, counts = np.vstack([[0, size - 1, 0, 2], linkage]), np.ones(2 * size - 1)
+    tree[1:, :2] = np.sort(nodes[linkage[:, :2].astype(int)])
+    for step, children in enumerate(tree[:, :2].astype(int)):
+        tree[step, 3] = counts[size + step] = counts[children].sum()
+    return tree
+
+
 def _as_input(x: Any, columns: list[str] | None, like: Tensor) -> Tensor:
     """Rows of the width of `like`, on its device, in the wider of the two types."""
     x = checks.as_float_tensor(x if isinstance(x, Tensor) else values_of(x, columns))
@@ -378,8 +414,9 @@ def load(path: str | os.PathLike[str], device: torch.device | str = "cpu") -> Pe
     try:
         snapshot = Snapshot.from_state(state)
         check_mixture(snapshot.mixture)
+        check_mixture(snapshot.without_background().mixture)
         if snapshot.clusters:
-            snapshot.clusters.check(len(snapshot.live))
+            snapshot.clusters.check(len(snapshot.groups))
         model: PenalizedGMM = model_from(snapshot)
     except (KeyError, IndexError, TypeError, ValueError, AttributeError) as error:
         raise ValueError(f"{path} is damaged ({error}): copy or save it again.") from None

@@ -20,6 +20,11 @@ def p_values(mixture: Mixture, calibration: Calibration, rows: Tensor, missing: 
     return calibration.p_value(scoring.score(mixture, rows, missing, comparable_log_density))
 
 
+def background_probability(mixture: Mixture, rows: Tensor, missing: str) -> Tensor:
+    """The posterior of the last component, (n, d) -> (n,)."""
+    return scoring.score(mixture, rows, missing, lambda kernel, chunk: scoring.probabilities(kernel, chunk)[:, -1])
+
+
 def calibration_on(mixture: Mixture, rows: Rows, missing: str) -> Calibration:
     return Calibration.from_scores(scoring.score(mixture, rows.values, missing, comparable_log_density), rows.weights)
 

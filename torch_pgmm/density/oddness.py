@@ -1,0 +1,55 @@
+"""How odd a row is, and which of its cells make it so."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_pgmm.density.background import overall_moments
+from torch_pgmm.density.covariance import Full
+from torch_pgmm.density.mixture import Mixture
+
+ODD_DEVIATIONS = 3.0
+
+
+class OddCell(NamedTuple):
+    column: int
+    expected: float  # given the row's cells that are not odd
+    deviations: float  # signed, in standard deviations given those cells
+
+
+def smoothed(groups: Mixture) -> Mixture:
+    variances = overall_moments(groups)[1].expand_as(groups.means)
+    covariance = groups.covariance.untied()
+    broad = covariance.from_variances(variances, covariance.rank)
+    return Mixture(groups.weights, groups.means, covariance.blend(broad, 0 * groups.weights + 0.3, 0 * variances))
+
+
+def odd_cells(groups: Mixture, row: Tensor, at_most: int = 3) -> list[OddCell]:
+    """The cell of a (d,) row that the others predict worst, then the worst of the rest while any is odd.
+
+    With P the precision matrix of the row's group, cell j is off by (P (x - mean))_j / sqrt(P_jj) deviations. The group
+    is the likeliest under Cauchy tails in each column, which a few wild cells do not sway.
+    """
+    row, variances = row.to(groups.means), groups.covariance.variances()
+    costs = 2 * ((row - groups.means).abs() / variances.sqrt()).hypot(row.new_ones(())).log() + variances.log() / 2
+    group = groups[(groups.weights.log() - costs.nansum(1)).argmax(0, keepdim=True)].widened(torch.device("cpu"))
+    values = row.cpu().double()
+    columns, matrix, gaps = (~values.isnan()).nonzero()[:, 0], group.covariance.matrices()[0], values - group.means[0]
+    cells: list[int] = []
+    while len(columns) and len(cells) < at_most:
+        whitener = Full.from_matrices(matrix[columns][None, :, columns]).whitener[0]
+        precision = whitener.T @ whitener
+        deviations = precision @ gaps[columns] / precision.diagonal().sqrt()
+        worst = int(deviations.abs().argmax())
+        if cells and deviations[worst].abs() < ODD_DEVIATIONS:
+            break
+        cells.append(int(columns[worst]))
+        columns = columns[columns != columns[worst]]
+    return [_given(cell, columns, matrix, gaps, group.means[0]) for cell in cells]
+
+
+def _given(column: int, others: Tensor, matrix: Tensor, gaps: Tensor, mean: Tensor) -> OddCell:
+    slopes = torch.linalg.solve(matrix[others][:, others], matrix[others, column])
+    shift, variance = slopes @ gaps[others], matrix[column, column] - slopes @ matrix[others, column]
+    return OddCell(column, float(mean[column] + shift), float((gaps[column] - shift) / variance.abs().sqrt()))

@@ -9,12 +9,16 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pyarrow.dataset
+import pyarrow.parquet
 import pytest
+import scipy.sparse
 import torch
 from torch.testing import assert_close
 
 import torch_pgmm as pgmm
-from torch_pgmm.data.frames import values_of
+from torch_pgmm.data import frames, lazy
+from torch_pgmm.data.frames import in_blocks, values_of
+from torch_pgmm.data.inputs import open_source
 
 X = torch.randn(60, 3, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
 WEIGHTS = torch.arange(60.0).double() % 4
@@ -40,6 +44,7 @@ LIBRARIES = {
     "Arrow batch": lambda table: table.to_batches()[0],
     "Arrow reader": lambda table: table.to_reader(25),
     "Arrow dataset": pyarrow.dataset.dataset,
+    "DuckDB": lambda table: pytest.importorskip("duckdb").connect().from_arrow(table),
     "Arrow stream": OnlyAStream,
     "Hugging Face": datasets.Dataset,
     "Hugging Face stream": lambda table: datasets.Dataset(table).to_iterable_dataset(),
@@ -225,3 +230,71 @@ def test_an_engine_matches_later_frames_to_the_first():
 def test_numbers_held_as_objects_are_scored():
     model = pgmm.fit(X, 1)
     assert_close(model.log_prob(pd.DataFrame(X.numpy(), columns=list("abc"), dtype=object)), model.log_prob(X))
+
+
+@pytest.mark.parametrize("index", [["patient"], ["patient", "site"]])
+@pytest.mark.parametrize("form", ["table", "path", "dataset"])
+def test_a_named_pandas_index_is_no_feature(form, index, tmp_path):
+    frame = PLAIN.to_pandas().assign(patient=np.arange(60) * 7.5, site="x").set_index(index)[["a", "b"]]
+    frame.to_parquet(path := tmp_path / "rows.parquet")
+    forms = {"table": pa.table(frame), "path": path, "dataset": pyarrow.dataset.dataset(path)}
+    with pytest.warns(UserWarning, match="out 'patient'.*index"):
+        model = pgmm.fit(forms[form], 1)
+    assert model.columns == ["a", "b"]
+    assert_close(values_of(forms["table"], ["patient"])[:, 0], torch.arange(60.0).double() * 7.5)  # unless it is named
+
+
+@pytest.mark.parametrize("is_streamed", [False, True])
+def test_a_hugging_face_column_is_data(is_streamed):
+    data = datasets.Dataset.from_dict({"e": X.tolist(), "a": X[:, 0].tolist(), "in": [{"e": v} for v in X.tolist()]})
+    data = data.to_iterable_dataset() if is_streamed else data.with_format("torch")
+    for column, values in ((data["e"], X), (data["in"]["e"], X), (data["a"], X[:, :1])):
+        model = pgmm.fit(column, 1)
+        assert_close(model.means[0], values.mean(0))
+        assert_close(model.log_prob(column), model.log_prob(values))
+
+
+@pytest.mark.parametrize("kind", [scipy.sparse.csr_matrix, scipy.sparse.coo_array, scipy.sparse.csc_array])
+def test_a_sparse_matrix_is_made_dense_in_blocks(kind, monkeypatch):
+    dense = X.relu()
+    matrix, model = kind(dense.numpy()), pgmm.fit(dense, 2)
+    for data in (matrix, [kind(part.numpy()) for part in dense.split(25)]):
+        assert_close(pgmm.fit(data, 2).means, model.means)
+    assert_close(model.log_prob(matrix), model.log_prob(dense))
+    monkeypatch.setattr(frames, "BLOCK_VALUES", 75)
+    assert [len(block) for block in frames.blocks_of(matrix)] == [25, 25, 10]
+    wide = kind(([1.0], ([0], [0])), shape=(2**10, 2**11))
+    assert [len(batch) for batch in open_source(wide, None, "error", 0).batches(None)] == [512, 512]
+
+
+def test_blocks_are_scored_in_turn_and_errors_count_rows_from_the_top():
+    model, score = pgmm.fit(X, 1), in_blocks(pgmm.PenalizedGMM.log_prob)
+    table = pa.table(dict(zip("abc", X.T.numpy(), strict=True)))
+    assert_close(score(model, table.to_reader(25)), model.log_prob(X))
+    with pytest.raises(ValueError, match="Row 57, column 0"):
+        score(model, table.set_column(0, "a", [[1.0] * 57 + [None] * 3]).to_reader(25))
+
+
+def test_a_parquet_dataset_gives_what_arrow_would(tmp_path):
+    PLAIN.to_pandas().assign(day=np.arange(60) // 20).to_parquet(tmp_path, partition_cols=["day"])
+    pyarrow.parquet.write_table(pa.table({"a": pa.array([1], pa.int8())}), tmp_path / "day=2" / "z.parquet")
+    whole = pyarrow.dataset.dataset(tmp_path, partitioning="hive")
+    encoded = pyarrow.dataset.HivePartitioning.discover(infer_dictionary=True)
+    others = [whole.filter(pyarrow.dataset.field("w") > 1), pyarrow.dataset.dataset(tmp_path, partitioning=encoded)]
+    for data in (
+        whole,
+        whole.scanner(["b"]),
+        pyarrow.dataset.dataset(tmp_path, pa.schema({"a": pa.float64()})),
+        *others,
+    ):
+        assert pa.Table.from_batches(lazy.frames_in(data)).to_pydict() == data.to_table().to_pydict()
+
+
+@pytest.mark.parametrize("library", ["Arrow", "DuckDB"])
+def test_a_large_row_group_is_not_read_whole(library, tmp_path):
+    table = pa.table({"a": np.random.default_rng(0).random(2**20)})
+    pyarrow.parquet.write_table(table, path := str(tmp_path / "rows.parquet"), use_dictionary=False)
+    data = pyarrow.dataset.dataset(path) if library == "Arrow" else pytest.importorskip("duckdb").read_parquet(path)
+    before, source = pa.total_allocated_bytes(), open_source(data, None, "error", 0)
+    held = [pa.total_allocated_bytes() - before for _ in source.batches(None)]
+    assert source.is_file and max(held) < table.nbytes / 2 and sum(map(len, source.batches(None, 1))) == len(table)

@@ -1,7 +1,9 @@
 """Names of features: a column `e` of vectors holds the features `e[0]`, `e[1]`, ..."""
 
+import json
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from contextlib import suppress
 
 NOT_VECTORS = "lists that are not floats of one length"
 _ELEMENT = re.compile(r"(.*)\[\d+\]", re.DOTALL)
@@ -39,6 +41,14 @@ def vector_mismatch(wanted: Sequence[str], column: str, length: int | None) -> s
         f"column {column!r} holds {holds}, but the {len(elements)} feature(s) {elements[0]!r} to {elements[-1]!r} "
         "are wanted; a vector is read whole, so give vectors of that length"
     )
+
+
+def index_names(names: Sequence[str], metadata: Mapping[bytes, bytes] | None) -> list[str]:
+    """The columns that were the index of a pandas frame, given the metadata of an Arrow schema."""
+    listed = []
+    with suppress(KeyError, TypeError, ValueError):
+        listed = list(json.loads((metadata or {})[b"pandas"])["index_columns"])
+    return [name for name in names if name in listed or name.startswith("__index_level_")]
 
 
 def quote(cell: str) -> str:

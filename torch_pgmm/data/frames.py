@@ -3,19 +3,30 @@
 pandas is read as it is, since it allows repeated names and is one array already. The rest comes through Arrow.
 """
 
+import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from functools import wraps
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_pgmm.data.columns import NOT_VECTORS, columns_holding, feature_names, quote_all, vector_mismatch
+from torch_pgmm.data.columns import NOT_VECTORS, columns_holding, feature_names, index_names, quote_all, vector_mismatch
+from torch_pgmm.data.lazy import (
+    BLOCK_VALUES,
+    DenseRows,
+    frames_in,
+    is_lazy_column,
+    is_rereadable_frame,
+    is_sparse,
+    pieces_in,
+)
 from torch_pgmm.density.rows import Rows
 from torch_pgmm.runtime.checks import as_float_tensor, check_width
 
-BATCH_ROWS = 4096
+Method = TypeVar("Method", bound=Callable[..., Tensor])
 
 
 def values_of(data: Any, columns: Sequence[str] | None = None) -> Any:
@@ -27,6 +38,10 @@ def values_of(data: Any, columns: Sequence[str] | None = None) -> Any:
         return data
     if is_frame(data) or is_lazy_frame(data):
         return FrameMatcher(columns, None, converts_text=True).read_whole(data)[0]
+    if is_sparse(data):
+        return data.toarray()
+    if is_lazy_column(data):
+        return torch.cat(list(blocks_of(data)) or [torch.empty(0, len(columns or ()))])
     if hasattr(data, "iloc") and columns and all(name in data.index for name in columns):  # a row of a pandas frame
         return data[list(columns)]
     if _is_arrow(data) and (lists := _as_lists(data)) is not None:
@@ -60,7 +75,8 @@ def names_in(data: Any, sample_weight: Any = None) -> list[str] | None:
 
 def is_frame(data: Any) -> bool:
     """Whether this is a table that is all in memory."""
-    return (hasattr(type(data), "iloc") or _is_arrow(data)) and len(getattr(data, "shape", ())) == 2
+    is_table = (hasattr(type(data), "iloc") or _is_arrow(data)) and not is_rereadable_frame(data)
+    return is_table and len(getattr(data, "shape", ())) == 2
 
 
 def is_plain_frame(data: Any) -> bool:
@@ -79,26 +95,37 @@ def is_lazy_frame(data: Any) -> bool:
     return is_stream or is_rereadable_frame(data)
 
 
-def is_rereadable_frame(data: Any) -> bool:
-    methods = [("with_format", "iter"), ("to_table", "to_batches"), ("collect_schema", "collect_batches")]
-    return any(all(hasattr(type(data), name) for name in names) for names in methods)
+def blocks_of(data: Any) -> Iterator[Any]:
+    """The parts of a lazy frame as frames, and of a lazy column or a sparse matrix as (n, d) values; else the data."""
+    if is_lazy_frame(data):
+        yield from filter(len, frames_in(data))
+    elif is_lazy_column(data):
+        yield from (as_float_tensor(values_of(piece)).reshape(len(piece), -1) for piece in pieces_in(data))
+    elif is_sparse(data):
+        rows, step = DenseRows(data), max(BLOCK_VALUES // max(data.shape[1], 1), 1)
+        yield from (rows[start : start + step] for start in range(0, len(rows), step))
+    else:
+        yield data
 
 
-def frames_in(data: Any) -> Iterator[Any]:
-    """The batches of a lazy frame."""
-    if hasattr(data, "with_format"):  # Hugging Face
-        shown = getattr(data, "format", {})
-        if shown.get("type") == "custom":
-            raise ValueError("The dataset has a transform that works as rows are read: apply it with map() instead.")
-        data = data.select_columns(shown["columns"]) if shown.get("columns") else data
-        return data.with_format("arrow").iter(BATCH_ROWS)
-    if hasattr(data, "collect_batches"):  # polars
-        return data.collect_batches()
-    if hasattr(data, "to_table"):  # pyarrow.dataset
-        return data.to_batches()
-    import pyarrow as pa
+def in_blocks(method: Method) -> Method:
+    """Lets a method that answers each row of `x` take data that is never made whole, one block at a time."""
 
-    return iter(pa.RecordBatchReader.from_stream(data))
+    @wraps(method)
+    def blockwise(self: Any, x: Any, *arguments: Any, **options: Any) -> Tensor:
+        if isinstance(x, Tensor):
+            return method(self, x, *arguments, **options)
+        answers: list[Tensor] = []
+        for block in blocks_of(x):
+            try:
+                answers.append(method(self, block, *arguments, **options))
+            except ValueError as error:
+                if row := re.match(r"Row (\d+)", str(error)):  # of the block
+                    error.args = (f"Row {int(row[1]) + sum(map(len, answers))}{str(error)[row.end() :]}",)
+                raise
+        return torch.cat(answers) if len(answers) > 1 else (answers or [method(self, x, *arguments, **options)])[0]
+
+    return cast(Method, blockwise)
 
 
 class FrameMatcher:
@@ -122,7 +149,7 @@ class FrameMatcher:
                 raise ValueError(f"sample_weight is {name!r}, but only a data frame can supply it: give the weights.")
             return data, None
         blocks, n_rows = [], 0
-        for frame in filter(len, frames_in(data)):
+        for frame in blocks_of(data):
             blocks.append(Rows(*self.read(frame, n_rows)))
             n_rows += len(frame)
         rows = Rows.join(blocks or [Rows(torch.empty(0, len(self.columns or ())))])
@@ -173,8 +200,7 @@ class _Frame:
             self._is_plain = [any(check(kind) for check in checks) for kind in self._data.schema.types]
         self.names = list(map(str, labels))
         self.has_names = all(isinstance(label, str) for label in labels)
-        # pandas stores an index that is not 0, 1, 2, ... as a column when it converts to Arrow.
-        self.index_names = [name for name in self.names if name.startswith("__index_level_")]
+        self.index_names = index_names(self.names, None if self._is_pandas else self._data.schema.metadata)
 
     def positions(self, names: Sequence[str]) -> list[int]:
         """Columns that share a name are taken in their order."""

@@ -16,7 +16,8 @@ from torch.utils.data import DataLoader, Dataset, IterableDataset, SequentialSam
 
 from torch_pgmm.data.columns import quote
 from torch_pgmm.data.files import Table
-from torch_pgmm.data.frames import FrameMatcher, frames_in, is_frame, is_lazy_frame, is_rereadable_frame, values_of
+from torch_pgmm.data.frames import FrameMatcher, blocks_of, is_frame, is_lazy_frame, values_of
+from torch_pgmm.data.lazy import DenseRows, is_lazy_column, is_rereadable_frame, is_sparse
 from torch_pgmm.data.lookalikes import SAMPLE_ROWS, find_lookalikes
 from torch_pgmm.data.sources import ArraySource, Source, StreamSource, TableSource
 from torch_pgmm.density.rows import Rows
@@ -38,7 +39,7 @@ def open_source(data: Any, sample_weight: Any, missing: str, seed: int, columns:
     if isinstance(data, str | os.PathLike):
         data = Table(data, weight_column=weight_column, columns=columns)
         notices, weight_column = list(data.notices), None
-    frames = FrameMatcher(columns, weight_column)
+    frames, is_lazy = FrameMatcher(columns, weight_column), is_lazy_frame(data) or is_lazy_column(data)
     if is_frame(data):
         values, own_weights = frames.read(data)
         source = ArraySource(values, own_weights if weights is None else weights, missing)
@@ -46,10 +47,10 @@ def open_source(data: Any, sample_weight: Any, missing: str, seed: int, columns:
     elif isinstance(data, Table):
         _refuse_weight_column(weight_column)
         source = TableSource(data, weights, missing)
-    elif not is_lazy_frame(data) and (array := _as_array(data)) is not None:
+    elif not is_lazy and (array := _as_array(data)) is not None:
         _refuse_weight_column(weight_column)
         source = ArraySource(array, weights, missing)
-    elif is_lazy_frame(data) or (isinstance(data, Iterable | Dataset) and not isinstance(data, Mapping)):
+    elif is_lazy or (isinstance(data, Iterable | Dataset) and not isinstance(data, Mapping)):
         if weights is not None and isinstance(data, DataLoader) and not _is_in_order(data):
             raise ValueError(
                 "sample_weight cannot follow the rows of a DataLoader with a sampler: pass its dataset instead."
@@ -57,7 +58,7 @@ def open_source(data: Any, sample_weight: Any, missing: str, seed: int, columns:
         is_rereadable = is_rereadable_frame(data) if is_lazy_frame(data) else not isinstance(data, Iterator)
         source = StreamSource(partial(_read_items, data, seed, frames), weights, missing, is_rereadable)
         source.head(1)  # which shows whether the batches have names
-        source.columns, source.is_file = frames.columns, is_rereadable_frame(data)
+        source.columns, source.is_file = frames.columns, is_lazy and is_rereadable
     else:
         raise TypeError(
             f"The data is a {type(data).__name__}: give a tensor, an array, a data frame, a Dataset, "
@@ -118,7 +119,9 @@ def _is_in_order(loader: DataLoader) -> bool:
     return isinstance(loader.dataset, IterableDataset) or isinstance(sampler, SequentialSampler)
 
 
-def _as_array(data: Any) -> Tensor | np.ndarray | None:
+def _as_array(data: Any) -> Tensor | np.ndarray | DenseRows | None:
+    if is_sparse(data):
+        return DenseRows(data)
     if type(data) is TensorDataset:  # a subclass may transform its rows
         return data.tensors[0]
     data = values_of(data)
@@ -130,7 +133,7 @@ def _as_array(data: Any) -> Tensor | np.ndarray | None:
         if data and all(isinstance(row, Tensor) and row.shape == data[0].shape for row in data):
             return torch.stack(list(data))
         return as_float_tensor(data)
-    return as_float_tensor(data) if hasattr(data, "__array__") or hasattr(data, "tocsr") else None
+    return as_float_tensor(data) if hasattr(data, "__array__") else None
 
 
 def _read_items(data: Any, seed: int, frames: FrameMatcher, pass_index: int) -> Iterator[Rows]:
@@ -150,7 +153,7 @@ def _read_items(data: Any, seed: int, frames: FrameMatcher, pass_index: int) -> 
                 yield Rows(values.clone(), None if weights is None else weights.clone())
             continue
         _refuse_weight_column(frames.weight_column)
-        values = as_float_tensor(features, "A batch").detach().clone()  # the producer may reuse it
+        values = as_float_tensor(values_of(features), "A batch").detach().clone()  # the producer may reuse it
         if values.ndim < 2 and yields_rows:
             single_rows.append(values.view(1, -1))
         elif values.ndim == 1 and isinstance(data, DataLoader):
@@ -175,8 +178,8 @@ def _stacked(single_rows: list[Tensor]) -> Rows:
 
 
 def _items(data: Any, seed: int) -> Iterable[Any]:
-    if is_lazy_frame(data):
-        return frames_in(data)
+    if is_lazy_frame(data) or is_lazy_column(data):
+        return blocks_of(data)
     if isinstance(data, DataLoader):
         # A DataLoader draws its seeds from the global generator as it starts.
         with torch.random.fork_rng(devices=[]):

@@ -7,7 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_pgmm.data.files import Shard, Table
+from torch_pgmm.data.files import Shard, Table, block_rows
+from torch_pgmm.data.lazy import BLOCK_VALUES
 from torch_pgmm.density.rows import Rows, draw
 from torch_pgmm.em.reservoir import Reservoir
 from torch_pgmm.runtime.checks import (
@@ -20,8 +21,7 @@ from torch_pgmm.runtime.checks import (
 )
 from torch_pgmm.runtime.devices import Random
 
-BLOCK_VALUES = 2**20
-CONVENIENT_ROWS = 32768
+CONVENIENT_ROWS = 32768  # in a batch whose size does not matter to the result
 
 
 class Source(ABC):
@@ -52,7 +52,7 @@ class Source(ABC):
 
 
 class ArraySource(Source):
-    """A tensor or an array, which may be memory-mapped. It is converted a block at a time, never whole."""
+    """A tensor or an array, which may be memory-mapped or sparse. It is converted a block at a time, never whole."""
 
     def __init__(self, values: Any, weights: Tensor | None, missing: str) -> None:
         if values.ndim == 1:
@@ -72,7 +72,7 @@ class ArraySource(Source):
 
     def batches(self, size: int | None, pass_index: int = 0, shuffle: Random | None = None) -> Iterator[Rows]:
         order = shuffle.permutation(len(self)) if shuffle and size else None
-        is_converted = as_float_tensor(self._values[:1]).element_size() != self._values.itemsize
+        is_converted = as_float_tensor(self._values[:1]).element_size() != getattr(self._values, "itemsize", None)
         size = size or self._block_rows * (1 if is_converted else 16)
         for start in range(0, len(self), size):
             part = slice(start, start + size)
@@ -170,7 +170,7 @@ class TableSource(StreamSource):
     def __init__(self, table: Table, weights: Tensor | None, missing: str, shard: Shard | None = None) -> None:
         super().__init__(self._read_table, weights, missing, is_rereadable=True)
         self.table, self._shard = table, shard
-        self.block_rows = max(min(2**16, 2**21 // len(table.columns)), 256)
+        self.block_rows = block_rows(len(table.columns))
         self.columns = table.columns if table.has_names else None
 
     def shard(self, rank: int, n_ranks: int) -> "TableSource | None":

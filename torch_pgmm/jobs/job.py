@@ -128,20 +128,28 @@ class Job:
             self.interrupt()
         self.n_passes, self.has_converged = progress.n_passes, progress.change < tol
 
-    def totals(self, mixture: Mixture, criterion: str) -> list[float] | None:
-        """The log-likelihood, entropy (for "icl") and weight of all rows, or None if they cannot be reread."""
+    def total(self, of: Callable[[Rows], list[float]]) -> list[float] | None:
+        """The sums of what `of` gives for each batch, over all ranks; None if the data cannot be read again."""
         if self.interrupted or not self.data.is_rereadable:
             return None
-        totals = torch.zeros(3, dtype=torch.float64, device="cpu")
+        totals = None
         try:
             for batch in self._batches(None):
-                summary = summarise(mixture, batch.to(self.device), criterion == "icl")
-                totals += totals.new_tensor([summary.log_likelihood, summary.entropy, batch.total_weight])
+                own = torch.tensor(of(batch.to(self.device)), dtype=torch.float64, device="cpu")
+                totals = own if totals is None else totals + own
         except Interrupted:
             self.interrupt()
             return None
-        totals = self.ranks.sum(totals)
-        return totals.tolist() if totals[2] else None
+        return None if totals is None else self.ranks.sum(totals).tolist()
+
+    def totals(self, mixture: Mixture, criterion: str) -> list[float] | None:
+        """The log-likelihood, entropy (for "icl") and weight of all rows, or None if they cannot be reread."""
+
+        def of(batch: Rows) -> list[float]:
+            summary = summarise(mixture, batch, criterion == "icl")
+            return [summary.log_likelihood, summary.entropy, batch.total_weight]
+
+        return totals if (totals := self.total(of)) and totals[2] else None
 
     def measure(self, mixture: Mixture, lam: float, criterion: str, on_sample: bool = False) -> Candidate:
         """The figures on all rows; or estimated from the sample, if the data cannot be read again."""

@@ -96,3 +96,14 @@ def test_predictions_are_not_written_into_a_partition(tmp_path, capsys):
     assert main([*command, str(tmp_path / "rows" / "day=1" / "scores.csv")]) == 2
     assert "would become part of the input" in capsys.readouterr().err
     assert main([*command, str(tmp_path / "rows" / "results" / "scores.csv")]) == 0
+
+
+def test_files_that_describe_the_data_hide_no_partition(tmp_path):
+    FRAME[["a", "day"]].to_parquet(tmp_path, partition_cols=["day"])
+    for name in ("_manifest.json", "_stats.csv", "dataset_info.json", "LICENSE", "day=1/_commit.txt"):
+        (tmp_path / name).write_text("a\n1\n")
+    table = Table(tmp_path)
+    assert read(table)[:, 0].tolist() == FRAME.a.tolist() and "'_manifest.json', '_stats.csv'" in table.notices[0]
+    (tmp_path / "own").mkdir()
+    (tmp_path / "own" / "_rows.csv").write_text("a\n1\n")
+    assert read(Table(tmp_path / "own")).tolist() == [[1]]

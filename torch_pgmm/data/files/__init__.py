@@ -1,5 +1,5 @@
 """Tables on disk (text, Parquet, .npy, workbooks, or a folder of them), read in blocks of rows."""
 
-from .table import Block, Shard, Table
+from .table import Block, Shard, Table, block_rows
 
-__all__ = ["Block", "Shard", "Table"]
+__all__ = ["Block", "Shard", "Table", "block_rows"]

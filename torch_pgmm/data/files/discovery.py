@@ -20,10 +20,11 @@ def list_files(path: Path) -> tuple[list[Path], list[str]]:
     if not path.is_dir():
         raise file_error(path, "is a pipe or a device, which cannot be read twice; save it to a file first")
     files, others = _walk(path)
+    files = files or [entry for entry in others if entry.name.startswith("_") and not _is_no_table(entry)]
     if not files:
         problem = "holds no data files; name the folder that holds them, directly or in partitions such as day=1"
         raise file_error(path, problem)
-    skipped = [str(entry.relative_to(path)) for entry in others]
+    skipped = [str(entry.relative_to(path)) for entry in others if entry not in files]
     notices = [f"{path}: skipped {quote_all(skipped)}: not data files"] if skipped else []
     if (path / "_delta_log").is_dir():
         notices.append(f"{path}: a Delta table's log is not read, so deleted rows may count; export it as Parquet")
@@ -39,7 +40,7 @@ def would_be_read(file: Path, folder: Path) -> bool:
 def _walk(folder: Path) -> tuple[list[Path], list[Path]]:
     """The files of a folder, or if it has none those of its partitions; and the other entries."""
     entries = [entry for entry in sorted(folder.iterdir()) if not _is_hidden(entry)]
-    others = [entry for entry in entries if entry.is_dir() or entry.stem.upper() == "README"]
+    others = [entry for entry in entries if entry.name.startswith("_") or _is_no_table(entry)]
     if len(others) < len(entries):
         return [entry for entry in entries if entry not in others], others
     partitions = [entry for entry in entries if entry.is_dir() and _PARTITION.fullmatch(entry.name)]
@@ -49,6 +50,12 @@ def _walk(folder: Path) -> tuple[list[Path], list[Path]]:
         files += inner_files
         others += inner_others
     return files, others
+
+
+def _is_no_table(entry: Path) -> bool:
+    """Whether this is a folder, or a file that tells about the data, such as a manifest."""
+    is_settings = entry.suffix.lower() in (".json", ".yaml", ".yml", ".crc")
+    return entry.is_dir() or is_settings or entry.stem.upper() in ("README", "LICENSE", "MANIFEST")
 
 
 def _natural_order(folder: Path) -> list[str | int]:

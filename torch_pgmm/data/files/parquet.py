@@ -9,9 +9,10 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from ..columns import index_names
 from ..vectors import element_type, holds_floats, vector_length
 from .columnar import ColumnarFile, Piece
-from .data_file import INDEX, Kind, Options, Request, file_error
+from .data_file import Kind, Options, Request, file_error
 from .npy import CHUNK_CELLS, locate_row
 
 FEWEST_ROWS = 256  # in a batch
@@ -40,7 +41,7 @@ class ParquetFile(ColumnarFile):
         self._has_repeats = len(set(schema.names)) < len(schema.names)
         self._keys = {name: pa.scalar(key, pa.string()) for name, key in keys.items() if name not in self.names}
         self.names += self._keys
-        self.set_aside = {name: INDEX for name in self.names if name.startswith("__index_level_")}
+        self.set_aside = dict.fromkeys(index_names(self.names, schema.metadata), "the index of a pandas frame")
         self.set_aside |= dict.fromkeys(keys, "the key of a partition")
 
     @contextmanager

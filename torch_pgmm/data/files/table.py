@@ -18,6 +18,11 @@ Shard = dict[DataFile, list[int]]  # some files, and which of their parts
 FAIR_SHARE = 0.75  # if one process would read more of a table than this, it is better for all to read everything
 
 
+def block_rows(n_features: int) -> int:
+    """As many as make up to 16 MB, and enough to hide the cost of a call."""
+    return max(min(2**16, 2**21 // n_features), 256)
+
+
 class Block(NamedTuple):
     """Consecutive rows of a table.
 

@@ -1,16 +1,23 @@
 """SIGTERM, raised in this process at chosen moments. Two ranks are in two_ranks.py."""
 
+import multiprocessing
+import os
 import signal
+import subprocess
+import threading
+import time
 from itertools import count
 
 import numpy as np
 import pytest
 from helpers import assert_same_model, blobs
+from torch.utils.data import DataLoader
 
 import torch_pgmm as pgmm
 from torch_pgmm.cli import main
 from torch_pgmm.data.sources import StreamSource
 from torch_pgmm.em.online import OnlineEM
+from torch_pgmm.jobs import interrupts
 from torch_pgmm.jobs.job import Job
 from torch_pgmm.selection.search import Search
 
@@ -112,3 +119,36 @@ def test_the_command_exits_with_143_and_resumes(signal_in, tmp_path, monkeypatch
     assert main(command.split()) == 143 and "add --resume" in capsys.readouterr().err
     assert main([*command.split(), "--resume"]) == 0 and "afresh" not in capsys.readouterr().err
     assert_same_model(pgmm.load("out/model.safetensors"), pgmm.fit("x.npy", 5, batch_size=250, max_epochs=2, tol=0))
+
+
+class Signalling:
+    """A DataLoader whose worker gets SIGTERM in the third pass, a little before this process does."""
+
+    def __init__(self, delay):
+        self.loader, self.delay, self.n_passes = DataLoader(X, 250, num_workers=1), delay, 0
+
+    def __iter__(self):
+        self.n_passes, others = self.n_passes + 1, set(multiprocessing.active_children())
+        for index, batch in enumerate(self.loader):
+            if (self.n_passes, index) == (3, 1):
+                (worker,) = set(multiprocessing.active_children()) - others
+                if self.delay is not None:
+                    threading.Timer(self.delay, os.kill, (os.getpid(), signal.SIGTERM)).start()
+                subprocess.run(["sh", "-c", f"kill {worker.pid}"])  # a worker obeys its parent quietly
+                time.sleep(0.2)
+            yield batch
+
+
+@pytest.mark.parametrize("delay", [0, 0.3, None])
+def test_workers_may_die_before_sigterm_comes(delay, tmp_path, monkeypatch):
+    options = {"batch_size": 250, "max_epochs": 3, "tol": 0, "checkpoint": tmp_path / "state"}
+    whole, watch = pgmm.fit(DataLoader(X, 250, num_workers=1), 3, **options), signal.getsignal(signal.SIGCHLD)
+    if delay is None:  # no signal follows, so the death is an error
+        monkeypatch.setattr(interrupts, "SIGNAL_DELAY", 0.05)
+    try:
+        with pytest.raises(RuntimeError if delay is None else SystemExit, match=r"worker|143"):
+            pgmm.fit(Signalling(delay), 3, **options)
+    finally:
+        signal.signal(signal.SIGCHLD, watch)
+    assert (tmp_path / "state").exists() == (delay is not None)
+    assert_same_model(pgmm.fit(DataLoader(X, 250), 3, **options), whole)

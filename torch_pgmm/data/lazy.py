@@ -74,16 +74,20 @@ def _dataset_batches(data: Any) -> Iterator[Any]:
     if fragments is None:
         options = dataset.ParquetFragmentScanOptions(pre_buffer=False) if is_parquet else None
         yield from data.to_batches(batch_readahead=0, fragment_readahead=0, fragment_scan_options=options)
-    for fragment in fragments or ():
+        return
+    plain = [
+        field.with_type(field.type.value_type) if pa.types.is_dictionary(field.type) else field for field in data.schema
+    ]
+    schema = pa.schema(plain, data.schema.metadata)  # Arrow cannot cast a key to a dictionary
+    for fragment in fragments:
         keys, groups = dataset.get_partition_keys(fragment.partition_expression), [g.id for g in fragment.row_groups]
         with pq.ParquetFile(fragment.open(), pre_buffer=False, buffer_size=1 << 16) as file:
-            for batch in file.iter_batches(BATCH_ROWS, groups, data.schema.names, use_threads=False):
+            for batch in file.iter_batches(BATCH_ROWS, groups, schema.names, use_threads=False):
                 stored = dict(zip(batch.schema.names, batch.columns, strict=True))
                 columns = [
-                    stored[name] if name in stored else pa.repeat(keys.get(name), len(batch))
-                    for name in data.schema.names
+                    stored[name] if name in stored else pa.repeat(keys.get(name), len(batch)) for name in schema.names
                 ]
-                yield pa.record_batch(columns, names=data.schema.names).cast(data.schema)
+                yield pa.record_batch(columns, names=schema.names).cast(schema)
 
 
 class DenseRows:

@@ -2,6 +2,7 @@
 
 import signal
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from types import FrameType
@@ -9,6 +10,7 @@ from typing import TypeVar
 
 Handler = Callable[[int, FrameType | None], None]
 Result = TypeVar("Result")
+SIGNAL_DELAY = 3.0  # seconds by which a scheduler's signal may reach this process later than its workers
 
 
 class Interrupted(Exception):
@@ -42,6 +44,7 @@ class StopRequest:
             stack.enter_context(_handled(signal.SIGINT, self._on_ctrl_c))
             if to_sigterm:
                 stack.enter_context(_handled(signal.SIGTERM, self._on_sigterm))
+            stack.enter_context(self._excusing_workers())
             yield
 
     def unless_terminated(self, read: Callable[[], Result]) -> Result | None:
@@ -55,6 +58,12 @@ class StopRequest:
         except Terminated:
             self.requested = self.is_termination = True
             return None
+        except (RuntimeError, OSError, EOFError):  # the ways in which a DataLoader misses its workers
+            if not self._is_stop_to_blame():
+                raise
+            if not self.is_termination:
+                raise KeyboardInterrupt from None
+            return None
 
     def unless_stopped(self, read: Callable[[], Result]) -> Result | None:
         """The same, where a second Ctrl-C ends only the read."""
@@ -63,6 +72,34 @@ class StopRequest:
         except KeyboardInterrupt:
             self.requested = True
             return None
+
+    def _is_stop_to_blame(self) -> bool:
+        """Slurm and a terminal signal every process of a job, so a DataLoader's workers may be the first to die."""
+        deadline = time.monotonic() + SIGNAL_DELAY
+        while not self.requested and _worker_watch() and time.monotonic() < deadline:
+            time.sleep(0.01)
+        return self.requested
+
+    @contextmanager
+    def _excusing_workers(self) -> Iterator[None]:
+        """torch raises an error wherever the program is when a worker dies, even in the middle of a checkpoint."""
+        if not (watch := _worker_watch()) or threading.current_thread() is not threading.main_thread():
+            yield
+            return
+
+        def on_child(number: int, frame: FrameType | None) -> None:
+            try:
+                watch(number, frame)
+            except RuntimeError:
+                if not self._is_stop_to_blame():
+                    raise
+
+        signal.signal(signal.SIGCHLD, on_child)
+        try:
+            yield
+        finally:
+            if not self.is_termination:  # else the process is on its way out, and workers may still be dying
+                signal.signal(signal.SIGCHLD, watch)
 
     def _on_ctrl_c(self, number: int, frame: FrameType | None) -> None:
         if self.requested:
@@ -81,7 +118,15 @@ def exit_on_sigterm() -> AbstractContextManager[None]:
 
 
 def _exit(number: int, frame: FrameType | None) -> None:
+    if _worker_watch():  # it would turn the exit into an error
+        signal.signal(signal.SIGCHLD, signal.SIG_DFL)
     raise Terminated
+
+
+def _worker_watch() -> Handler | None:
+    """The handler of SIGCHLD, which torch sets when the first DataLoader with workers starts."""
+    handler = signal.getsignal(signal.SIGCHLD) if hasattr(signal, "SIGCHLD") else None
+    return handler if callable(handler) else None
 
 
 @contextmanager

@@ -46,6 +46,8 @@ class LightningRunner:
             raise ValueError(f"Unknown trainer option {unknown[0]!r}: see the arguments of lightning.Trainer.")
         if "max_epochs" in options:
             raise ValueError("max_epochs is not a trainer option here: give it as a setting of its own.")
+        if options.get("enable_checkpointing") and not options.get("callbacks"):
+            raise ValueError("enable_checkpointing has no effect here: the job keeps a checkpoint of its own.")
         self.device, self.has_launched = _launch({key: self._options.pop(key) for key in PLACEMENT if key in options})
         is_first = Ranks(distributed).rank == 0
         logger, log_dir = self._options.pop("logger", True), log_dir or options.get("default_root_dir")
@@ -180,7 +182,7 @@ def _launch(placement: dict[str, Any]) -> tuple[torch.device | None, bool]:
     if placement.get("strategy", "auto") not in ("auto", "ddp") and isinstance(placement["strategy"], str):
         raise ValueError(f'The strategy {placement["strategy"]!r} is not supported here: use "ddp".')
     with _quiet():
-        fabric = _built(Fabric, **{"devices": 1, **placement})
+        fabric = _built(Fabric, **{"devices": 1, **placement}, plugins=processes.environment())
         processes.launch(fabric)
     return fabric.device, fabric.world_size > 1
 

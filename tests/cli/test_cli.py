@@ -12,10 +12,14 @@ import pandas as pd
 import pytest
 import torch
 from helpers import assert_same_model, blobs, events, mixture_of, random_model
+from matplotlib.figure import Figure
 
 import torch_pgmm as pgmm
+from torch_pgmm.buffers import restore, snapshot_of
 from torch_pgmm.cli import main
+from torch_pgmm.cli.tables import report
 from torch_pgmm.datasets import example_two
+from torch_pgmm.density.background import broad_component
 from torch_pgmm.reporting import plots
 from torch_pgmm.runtime import storage
 
@@ -24,8 +28,10 @@ RESULTS = {"model.safetensors", "summary.json", "config.yaml", "clusters.png", "
 
 
 @pytest.fixture
-def pgmm_(capsys, tmp_path, monkeypatch, few_pictures):
+def pgmm_(capsys, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
+    if "few_pictures" not in request.fixturenames:  # drawing takes most of a small command's time
+        monkeypatch.setattr(Figure, "draw", lambda *arguments: None)
     frame = pd.DataFrame(blobs(200).numpy(), columns=["=1+1", "$x_{$"])
     frame.assign(id=[f"=row{index}" for index in range(200)]).to_csv("data.csv", index=False)
 
@@ -40,7 +46,7 @@ def results_in(folder):
     return {name: Path(folder, name).read_bytes() for name in RESULTS}
 
 
-def test_fit_show_predict_and_sample(pgmm_):
+def test_fit_show_predict_and_sample(pgmm_, few_pictures):
     printed = pgmm_("fit", "data.csv", "--out", "out", "--json")
     summary, model = json.loads(printed.out), pgmm.load("out/model.safetensors")
     assert "'id'" in printed.err or '"id"' in printed.err
@@ -89,6 +95,68 @@ def test_clusters_are_reported_first_cut_elsewhere_and_predicted(pgmm_):
     assert "more than the 2 components found" in pgmm_("fit", "data.csv", "--out=cut", "--n-clusters=3").err
     for flags in (["--n-clusters=0"], ["--n-clusters=5", "--max-components=4"]):
         assert "--n-clusters" in pgmm_("fit", "data.csv", "--out=cut", *flags, status=2).err
+
+
+def test_a_wide_table_is_told_by_the_columns_and_rows_that_stand_out(pgmm_):
+    x = blobs(300, 14, gap=0).numpy()
+    x[::3, 12] += 12
+    x[::3, 9] -= 6
+    x[200, 13], x[7] = 9, np.nan
+    frame = pd.DataFrame(x).add_prefix("c").assign(name=[f"{row:03}" for row in range(300)], n=1.0)
+    frame.loc[7] = None  # a row of delimiters, which `predict` and pandas count
+    frame.to_csv("wide.csv", index=False)
+    flags = ["--id-column=name", "--weight-column=n", "--n-components=2", "--covariance=diag"]
+    printed = pgmm_("fit", "wide.csv", "--out=out", *flags).out
+    summary = json.loads(Path("out/summary.json").read_text())
+    (first, second, _), odd = summary["clusters"][1]["distinctive_columns"], summary["oddest_rows"][0]
+    assert (first["column"], second["column"]) == ("c12", "c9") and summary["cluster_levels"][0] == 2
+    assert [first["deviations"], second["deviations"]] == pytest.approx([12, -6], rel=0.1)
+    assert (odd["row"], odd["id"], [cell["column"] for cell in odd["cells"]]) == (200, "200", ["c13"])
+    typical = summary["clusters"][1]["typical_rows"]
+    assert len(typical) == 3 and all(row["row"] % 3 == 0 and row["id"] == f"{row['row']:03}" for row in typical)
+    assert f"({first['deviations']:+.1f})" in printed and "row 200: 200 | c13 is 9 (expected" in printed
+
+    for stability, words in (
+        ([0.9, 0.8], None),
+        ([0.9, 0.7], "Cluster 1 is doubtful"),
+        ([0.3, 0.5], "clusters are not to"),
+    ):
+        for cluster, value in zip(summary["clusters"], stability, strict=True):
+            cluster["stability"] = value
+        text = report(summary, is_of_vectors=False)
+        assert f" {stability[1]:.2f} " in text and (words in text if words else "stability below" not in text)
+
+
+def test_vectors_are_told_by_their_texts_which_stay_text(pgmm_):
+    x, texts = blobs(60, 20).numpy(), [f"<b>$x_{{$\x1b[2J\t\n\N{ROCKET} {row}" for row in range(60)]
+    pd.DataFrame({"text": texts, "e": list(x)}).to_parquet("texts.parquet")
+    printed = pgmm_(
+        "fit", "texts.parquet", "--out=out", "--id-column=text", "--n-components=2", "--covariance=diag"
+    ).out
+    row = json.loads(Path("out/summary.json").read_text())["clusters"][0]["typical_rows"][0]
+    assert row["id"] == texts[row["row"]] and f"row {row['row']}: <b>$x_{{$ [2J  \N{ROCKET} {row['row']}" in printed
+    assert "e[" not in printed + pgmm_("show", "out").out.partition("component  weight")[2]
+    folder, model = next(Path("out").rglob("projector_config.pbtxt")).parent, pgmm.load("out/model.safetensors")
+    shown = pd.read_csv(folder / "metadata.tsv", sep="\t", quoting=csv.QUOTE_NONE)
+    np.testing.assert_allclose(np.loadtxt(folder / "tensors.tsv"), x[shown.row], rtol=1e-6)
+    assert shown.cluster.tolist() == [f"cluster {label}" for label in model.predict_cluster(x[shown.row]).tolist()]
+    assert sorted(shown.row) == list(range(60)) and shown.id.str.split().str[-1].tolist() == list(map(str, shown.row))
+
+
+def test_predict_labels_the_background_only_on_request(pgmm_):
+    model = random_model(d=2).with_clusters(3)
+    restore(model, snapshot_of(model).with_background(broad_component(snapshot_of(model).groups, 0.1)))
+    model.save("model")
+    np.save("x.npy", x := model.sample(300, seed=0).numpy())
+    plain, noisy = (
+        pd.read_csv(io.StringIO(pgmm_("predict", "model", "x.npy", flag).out)) for flag in ("--clusters", "--noise")
+    )
+    assert plain.cluster.tolist() == model.predict_cluster(x).tolist() and (noisy.cluster == -1).any()
+    assert noisy.cluster.tolist() == model.predict_cluster(x, noise=True).tolist()
+    expected = np.where(noisy.cluster < 0, model.predict_proba(x)[:, -1], plain.cluster_probability)
+    np.testing.assert_allclose(noisy.cluster_probability, expected, rtol=1e-5)
+    shown = json.loads(pgmm_("show", "model", "--json").out)
+    assert [shown["background_share"], sum(one["share"] for one in shown["clusters"])] == pytest.approx([0.1, 0.9])
 
 
 def test_predict_answers_rows_with_empty_cells(pgmm_):
@@ -159,6 +227,13 @@ def test_the_drift_config_shows_clusters_come_and_go(pgmm_):
         ("fit data.csv --out out --covariance round", "", "Unknown covariance"),
         ("fit data.csv --out out --n-components 10000000000", "", "GiB"),
         ("fit data.csv --out out --exclude id --exclude id", "", "twice"),
+        ("fit data.csv --out out --n-components 2 --search grid", "", "--search would have no effect"),
+        ("fit data.csv --out out --n-components 2 --reservoir-size 999", "", "--reservoir-size would have no effect"),
+        ("fit example:one --out out --id-column a --header false", "", "--id-column and --header would have no"),
+        ("fit data.csv --out out --sheet one", "", "--sheet does not apply"),
+        ("fit data.csv --out out --id-column name", "", "--id-column can name"),
+        ("fit data.csv --out out --device cpu --trainer.accelerator cuda", "", "not the trainer's accelerator"),
+        ("fit data.csv --out out --trainer.enable_checkpointing true", "", "has no effect"),
         ("fit data.csv --out out --lam x", "", "expected a finite number"),
         ("fit data.csv --out out --trainer.accelerator abacus", "", "Lightning refuses"),
         ("fit data.csv --out out --trainer.max_steps x", "", "Lightning refuses"),
@@ -225,6 +300,6 @@ def test_a_stopped_run_resumes_to_the_same_result(stop, pgmm_):
     assert results_in("out") == whole and not checkpoint.exists()
 
 
-def test_fit_says_once_that_it_lacks_the_compiled_kernel(backend, capsys, tmp_path):
-    assert main(["fit", "example:one", f"--out={tmp_path}", "--n-components=2", "--max-epochs=2", "--exact"]) == 0
-    assert capsys.readouterr().err.count("without the compiled kernel") == (backend == "torch")
+def test_fit_says_once_that_it_lacks_the_compiled_kernel(backend, pgmm_):
+    printed = pgmm_("fit", "example:one", "--out=out", "--n-components=2", "--max-epochs=2", "--exact")
+    assert printed.err.count("without the compiled kernel") == (backend == "torch")

@@ -1,9 +1,11 @@
 """Two real gloo processes on loopback."""
 
 import json
+import os
 import socket
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -16,21 +18,33 @@ from two_ranks import CLUSTERS, X, start
 import torch_pgmm as pgmm
 
 
-def torchrun():
+def free_port():
     with socket.create_server(("127.0.0.1", 0)) as server:
-        port = server.getsockname()[1]
+        return server.getsockname()[1]
+
+
+def torchrun():
     return [
         sys.executable,
         "-m",
         "torch.distributed.run",
         "--nproc-per-node=2",
         "--master-addr=127.0.0.1",
-        f"--master-port={port}",
+        f"--master-port={free_port()}",
     ]
 
 
-def run(command):
-    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, timeout=200)
+def srun(command, n_tasks):
+    """What each task prints, under the variables that Slurm sets."""
+    job = {"SLURM_NTASKS": n_tasks, "SLURM_NODEID": 0, "SLURM_NODELIST": "127.0.0.1", "MASTER_PORT": free_port()}
+    tasks = [job | {"SLURM_PROCID": task, "SLURM_LOCALID": task} for task in range(n_tasks)]
+    with ThreadPoolExecutor() as pool:
+        return "".join(pool.map(lambda task: run(command, **task), tasks))
+
+
+def run(command, **variables):
+    env = os.environ | {name: str(value) for name, value in variables.items()}
+    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, timeout=200, env=env)
     assert done.returncode == 0, done.stderr[-4000:]
     return done.stdout
 
@@ -67,7 +81,7 @@ def test_shards_of_unequal_length(tmp_path):
     assert models["select reread"].bic(CLUSTERS) == pytest.approx(pgmm.select(CLUSTERS).best.bic, abs=0.1)
 
 
-@pytest.mark.parametrize("launcher", ["devices", "torchrun"])
+@pytest.mark.parametrize("launcher", ["devices", "torchrun", "srun"])
 def test_the_command_on_two_processes(launcher, tmp_path):
     rows = X.clone()
     rows[[5, 2900], 0] = torch.nan
@@ -85,9 +99,15 @@ def test_the_command_on_two_processes(launcher, tmp_path):
         "--json",
         "--reservoir-size=1024",
     ]
-    summary = json.loads(
-        run([sys.executable, *command, "--devices=2"] if launcher == "devices" else [*torchrun(), *command])
-    )
+    if launcher == "torchrun":
+        summary = json.loads(run([*torchrun(), *command]))
+    elif launcher == "srun":
+        summary = json.loads(srun([sys.executable, *command], 2))
+    else:
+        summary = json.loads(srun([sys.executable, *command, "--devices=2", "--id-column=day"], 1))
+        assert all(row["id"] == str(row["row"] // 700) for row in summary["oddest_rows"])
+    model = pgmm.load(tmp_path / "out" / "model.safetensors")
+    assert [row["row"] for row in summary["oddest_rows"]] == model.outlier_score(rows).topk(5).indices.tolist()
     assert (summary["n_components"], summary["n_rows"], summary["n_missing"]) == (4, len(X), 2)
-    assert summary["bic"] == pytest.approx(pgmm.load(tmp_path / "out" / "model.safetensors").bic(rows))
+    assert summary["bic"] == pytest.approx(model.bic(rows))
     assert len(list((tmp_path / "out").rglob("events*"))) == 1  # only rank 0 writes

@@ -1,5 +1,6 @@
 """The `pgmm` command. Nothing heavy is imported until the arguments have been read."""
 
+import io
 import os
 import sys
 import warnings
@@ -16,6 +17,8 @@ _MODULES = {"fit": "fit", "predict": "use", "sample": "use", "show": "use"}
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Returns the exit status: 0, 2 for bad input, 130 after Ctrl-C, or 143 after SIGTERM."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a user's text may not fit its encoding
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         arguments = parse(sys.argv[1:] if argv is None else list(argv))
         command = getattr(import_module(f"{__name__}.{_MODULES[arguments.subcommand]}"), arguments.subcommand)

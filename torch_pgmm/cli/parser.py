@@ -62,6 +62,7 @@ def _fit_parser() -> ArgumentParser:
     add("--columns", type=str, nargs="+", help="Use only these columns.")
     add("--exclude", type=str, nargs="+", help="Leave these columns out.")
     add("--weight-column", type=str | None, help="The column that says how many times each row counts.")
+    add("--id-column", type=str | None, help="The column, such as a text, by which to show typical and odd rows.")
     add("--missing", type=Literal["marginalize", "error"], default="marginalize", help="What an empty cell means.")
     _add_file_options(parser)
 
@@ -102,6 +103,7 @@ def _predict_parser() -> ArgumentParser:
     parser.add_argument("--out", type=str | None, help="The CSV file to write, instead of standard output.")
     parser.add_argument("--id-column", type=str | None, help="A column to carry through to the output.")
     parser.add_argument("--clusters", action="store_true", help="Add the cluster and its probability.")
+    parser.add_argument("--noise", action="store_true", help="As --clusters, with -1 for rows of the background.")
     parser.add_argument("--p-value", action="store_true", help="Add the share of ordinary rows of lower density.")
     parser.add_argument("--device", type=str, default="cpu", help="Such as cuda:0.")
     _add_file_options(parser)

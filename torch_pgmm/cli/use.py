@@ -15,12 +15,14 @@ from jsonargparse import Namespace
 
 from torch_pgmm.buffers import snapshot_of
 from torch_pgmm.cli.parser import file_options
-from torch_pgmm.cli.text import cluster_table, column_names, component_table, counted, describe, tell
+from torch_pgmm.cli.tables import cluster_table, component_table
+from torch_pgmm.cli.text import counted, tell
 from torch_pgmm.clusters import ClusterScores
-from torch_pgmm.data.files import Table
+from torch_pgmm.data.files import Table, block_rows
 from torch_pgmm.data.files.discovery import would_be_read
 from torch_pgmm.kernels import p_values, scoring
 from torch_pgmm.model import PenalizedGMM, batch_for, load
+from torch_pgmm.reporting.summary import column_names, describe, is_of_vectors
 from torch_pgmm.runtime.checks import check_count
 from torch_pgmm.runtime.devices import Random, usable_device
 from torch_pgmm.runtime.storage import replacing
@@ -36,14 +38,18 @@ def load_model(path: str, device: str = "cpu") -> PenalizedGMM:
 
 def show(arguments: Namespace) -> int:
     model = load_model(arguments.model)
-    print(json.dumps(describe(model)) if arguments.json else f"{cluster_table(model)}\n\n{component_table(model)}")
+    summary = describe(model)
+    tables = (
+        table(summary, is_of_vectors(model.columns, model.n_features)) for table in (cluster_table, component_table)
+    )
+    print(json.dumps(summary) if arguments.json else "\n\n".join(tables))
     return 0
 
 
 def sample(arguments: Namespace) -> int:
     check_count("--n", arguments.n)
     model = load_model(arguments.model)
-    starts = range(0, arguments.n, step := _block_rows(model))
+    starts = range(0, arguments.n, step := block_rows(model.n_features))
     seeds = Random(arguments.seed).integers(len(starts), torch.device("cpu")).tolist()
     blocks = (
         model.sample(min(step, arguments.n - start), seed=seed).T.numpy()
@@ -60,22 +66,26 @@ def predict(arguments: Namespace) -> int:
     if arguments.out and would_be_read(Path(arguments.out), table.path):
         raise ValueError(f"--out {arguments.out} would become part of the input folder: name a file outside it.")
     calibration = arguments.p_value and (snapshot_of(model).calibration or p_values.drawn_calibration(mixture))
-    clusters = ClusterScores(model.cluster_of.cpu().numpy(), mixture.means.device)
+    groups, with_clusters = snapshot_of(model).groups, arguments.clusters or arguments.noise
+    clusters = ClusterScores(model.cluster_of[: len(groups)].cpu().numpy(), mixture.means.device)
 
     def blocks() -> Iterator[list[Any]]:
-        for block in table.blocks(_block_rows(model)):
+        for block in table.blocks(block_rows(model.n_features)):
             rows = batch_for(model, block.values).values
             labels, probabilities, densities = scoring.score(mixture, rows, model.missing, scoring.assignments).cpu().T
             ids = [] if block.ids is None else [[as_text(cell) for cell in block.ids]]
             shares = [p_values.p_values(mixture, calibration, rows, model.missing).cpu().numpy()] if calibration else []
             columns = [*ids, labels.long().numpy(), probabilities.float().numpy(), densities.numpy(), *shares]
-            if arguments.clusters:
-                labels, probabilities = scoring.score(mixture, rows, model.missing, clusters.assignments).cpu().T
+            if with_clusters:
+                labels, probabilities = scoring.score(groups, rows, model.missing, clusters.assignments).cpu().T
+                if arguments.noise and len(groups) < len(mixture):
+                    chance = p_values.background_probability(mixture, rows, model.missing).cpu()
+                    labels, probabilities = labels.where(chance <= 0.5, -1), probabilities.where(chance <= 0.5, chance)
                 columns += [labels.long().numpy(), probabilities.float().numpy()]
             yield columns
 
     names = ["component", "probability", "log_density", *["p_value"] * arguments.p_value]
-    names += ["cluster", "cluster_probability"] * arguments.clusters
+    names += ["cluster", "cluster_probability"] * with_clusters
     if arguments.id_column:
         names.insert(0, f"input_{arguments.id_column}" if arguments.id_column in names else arguments.id_column)
     _write_csv(arguments.out, names, blocks(), inputs=[arguments.model, arguments.data])
@@ -114,10 +124,6 @@ def _first_that_opens(path: str, names: list[str] | None, options: dict[str, Any
             f"{path} has no numeric column {absent}, which the model needs: add it, even with empty cells."
         )
     return table
-
-
-def _block_rows(model: PenalizedGMM) -> int:
-    return max(min(2**16, 2**21 // model.n_features), 256)
 
 
 def _write_csv(path: str | None, names: list[str], blocks: Iterator[Any], inputs: Sequence[str]) -> None:

@@ -18,6 +18,10 @@ def feature_names(columns: Iterable[str], lengths: Mapping[str, int]) -> list[st
     ]
 
 
+def is_element(feature: str) -> bool:
+    return bool(_ELEMENT.fullmatch(feature))
+
+
 def columns_holding(features: Iterable[str], available: Collection[str]) -> list[str]:
     """The inverse of `feature_names`. A column that is itself called `e[0]` comes before the vector `e`."""
     columns: list[str] = []
@@ -49,6 +53,11 @@ def index_names(names: Sequence[str], metadata: Mapping[bytes, bytes] | None) ->
     with suppress(KeyError, TypeError, ValueError):
         listed = list(json.loads((metadata or {})[b"pandas"])["index_columns"])
     return [name for name in names if name in listed or name.startswith("__index_level_")]
+
+
+def printable(text: str) -> str:
+    """Without line breaks, tabs or escape codes, which a name or a cell could hold."""
+    return "".join(letter if letter.isprintable() else " " for letter in text)
 
 
 def quote(cell: str) -> str:

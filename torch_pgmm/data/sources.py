@@ -179,7 +179,9 @@ class TableSource(StreamSource):
         return None if shard is None else TableSource(self.table, None, self._missing, shard)
 
     def _read_table(self, pass_index: int) -> Iterator[Rows]:
-        blocks = self.table.blocks(self.block_rows, shard=self._shard, allow_missing=self._missing != "error")
+        blocks = self.table.blocks(
+            self.block_rows, shard=self._shard, allow_missing=self._missing != "error", with_ids=False
+        )
         for values, weights, _ in blocks:
             yield Rows(torch.from_numpy(values), None if weights is None else torch.from_numpy(weights))
 

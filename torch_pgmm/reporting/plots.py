@@ -7,12 +7,13 @@ from itertools import cycle
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties, findfont, get_font
-from matplotlib.patches import Ellipse, Patch
+from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
-from matplotlib.transforms import Affine2D
 
+from torch_pgmm.data.columns import printable
 from torch_pgmm.density import queries
 from torch_pgmm.density.mixture import Mixture
 from torch_pgmm.density.rows import Rows
@@ -20,21 +21,31 @@ from torch_pgmm.kernels import scoring
 from torch_pgmm.runtime.devices import Random
 from torch_pgmm.selection.candidates import Candidate
 
-MAX_POINTS = 3000
-_PAIRED = colormaps["tab20"](np.arange(20))
-COLOURS = np.concatenate([_PAIRED[::2], _PAIRED[1::2]])
+MAX_POINTS = 3000  # more only hide each other
+_PAIRED = colormaps["tab20"](np.r_[:14, 16:20])  # without its greys
+COLOURS, GREY = np.concatenate([_PAIRED[::2], _PAIRED[1::2]]), np.array([0.7, 0.7, 0.7, 1])
+
+
+def colours_of(labels: np.ndarray) -> np.ndarray:
+    """Grey for -1, the background."""
+    return np.where(labels[:, None] < 0, GREY, COLOURS[labels % len(COLOURS)])
 
 
 def components_figure(
-    mixture: Mixture, rows: Rows | None, columns: Sequence[str] | None, max_columns: int = 4
+    mixture: Mixture,
+    rows: Rows | None,
+    columns: Sequence[str] | None,
+    has_background: bool = False,
+    max_columns: int = 4,
 ) -> Figure:
     """The components over the data. Of many columns, those that part the components best are shown in pairs."""
-    shown = telling_columns(mixture, max_columns)
-    names = [drawable(columns[index], index) if columns else f"x{index}" for index in shown]
+    points, labels, weights = _points(mixture, rows)
+    mixture = mixture[:-1].normalised() if has_background else mixture
+    shown, colours = telling_columns(mixture, max_columns), colours_of(np.where(labels < len(mixture), labels, -1))
+    names = [drawable(columns[index], f"column {index}") if columns else f"x{index}" for index in shown]
     side = max(len(shown) - 1, 1)
     figure = Figure(figsize=(3.4 + 2.2 * side, 2.6 + 2.2 * side), layout="constrained")
     grid = figure.add_gridspec(side, side)
-    points, colours, weights = _points(mixture, rows)
     means, is_outside = mixture.means.cpu().numpy(), np.zeros(len(mixture), dtype=bool)
     if len(shown) == 1:
         axes = figure.add_subplot()
@@ -48,6 +59,7 @@ def components_figure(
             label_axes(axes, names[column] if row == side else "", "" if column else names[row])
             is_outside |= _beyond(means[:, pair[0]], axes.get_xlim()) | _beyond(means[:, pair[1]], axes.get_ylim())
     notes = [f"{len(mixture)} component{'s' * (len(mixture) != 1)}"]
+    notes += ["background in grey"] * has_background
     notes += [f"{is_outside.sum()} outside the view"] * bool(is_outside.any())
     notes += [f"{len(shown)} of {mixture.n_features} columns"] * (len(shown) < mixture.n_features)
     notes += ["rows with gaps not drawn"] * bool(np.isnan(points[:, shown]).any())
@@ -64,15 +76,13 @@ def draw_ellipses(axes: Axes, mixture: Mixture, points: np.ndarray, colours: np.
         points[:, 0], points[:, 1], s=np.clip(5000 / max(len(points), 1), 5, 16), c=colours, alpha=0.45, linewidths=0
     )
     means, matrices = mixture.means.cpu().numpy(), mixture.covariance.matrices().cpu().numpy()
-    for index, (mean, matrix) in enumerate(zip(means, matrices, strict=True)):
-        circle = Ellipse(
-            (0, 0), 4, 4, fill=False, linewidth=1.5, edgecolor=COLOURS[index % len(COLOURS)] * [0.75, 0.75, 0.75, 1]
-        )
-        # Mapping a circle by the Cholesky factor is right even when the axes differ in scale by 1e15.
-        width, shear = matrix[0, 0] ** 0.5, matrix[1, 0] / matrix[0, 0] ** 0.5
-        height = max(matrix[1, 1] - shear**2, 0) ** 0.5
-        circle.set_transform(Affine2D.from_values(width, shear, 0, height, *mean) + axes.transData)
-        axes.add_artist(circle)
+    # Mapping a circle by the Cholesky factor is right even when the axes differ in scale by 1e15.
+    angles, width = np.linspace(0, 2 * np.pi, 90), matrices[:, 0, :1] ** 0.5
+    shear = matrices[:, 1, :1] / width
+    height = (matrices[:, 1, 1:] - shear**2).clip(0) ** 0.5
+    rings = 2 * np.stack([width * np.cos(angles), shear * np.cos(angles) + height * np.sin(angles)], axis=2)
+    darker, thickness = COLOURS * [0.75, 0.75, 0.75, 1], 1.5 if len(means) <= 2 * len(COLOURS) else 0.4
+    axes.add_collection(LineCollection(list(means[:, None] + rings), colors=darker, linewidths=thickness))
     reach = 2.3 * np.sqrt(matrices.diagonal(axis1=1, axis2=2))
     for axis, limits in enumerate(("xlim", "ylim")):
         outline = np.concatenate([means[:, axis] - reach[:, axis], means[:, axis] + reach[:, axis]])
@@ -140,10 +150,10 @@ def telling_columns(mixture: Mixture, count: int) -> list[int]:
 
 
 def _points(mixture: Mixture, rows: Rows | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Some rows, the colour of each one's component, and their weights."""
+    """Some rows, each one's component, and their weights."""
     rows = (rows or Rows(mixture.means[:0])).subsample(MAX_POINTS, Random(0)).to(mixture.means.device)
     labels = scoring.score(mixture, rows.values, "marginalize", scoring.labels).cpu().numpy()
-    return (rows.values.cpu().double().numpy(), COLOURS[labels % len(COLOURS)], rows.all_weights().cpu().numpy())
+    return (rows.values.cpu().double().numpy(), labels, rows.all_weights().cpu().numpy())
 
 
 def _draw_curves(axes: Axes, mixture: Mixture, values: np.ndarray, weights: np.ndarray) -> None:
@@ -180,9 +190,7 @@ def label_axes(axes: Axes, across: str, up: str) -> None:
     axes.set_ylabel(up, parse_math=False)
 
 
-def drawable(name: str, index: int) -> str:
-    """The name, shortened; or the column's number, if the font lacks its script."""
-    name = "".join(letter if letter.isprintable() else " " for letter in name)
-    if not all(map(get_font(findfont(FontProperties())).get_char_index, map(ord, name))):
-        return f"column {index}"
-    return name if len(name) <= 40 else name[:39] + "…"
+def drawable(text: str, instead: str) -> str:
+    """The text, shortened; or something else, if the font lacks its script."""
+    text = printable(text if len(text) <= 40 else text[:39] + "…")
+    return text if all(map(get_font(findfont(FontProperties())).get_char_index, map(ord, text))) else instead

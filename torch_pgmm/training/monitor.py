@@ -1,6 +1,5 @@
 """What a run shows in TensorBoard, or in any other Lightning logger."""
 
-import io
 import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -9,23 +8,23 @@ import numpy as np
 from lightning.pytorch import Trainer
 from lightning.pytorch.loggers import Logger, TensorBoardLogger
 
-from torch_pgmm.buffers import snapshot_of
-from torch_pgmm.clusters import Clusters
+from torch_pgmm.buffers import Snapshot, snapshot_of
 from torch_pgmm.density.mixture import Mixture
 from torch_pgmm.density.rows import Rows
 from torch_pgmm.engines import synced
 from torch_pgmm.model import batch_for
+from torch_pgmm.reporting.summary import is_of_vectors
 from torch_pgmm.runtime.checks import check_count
 from torch_pgmm.training.callbacks import EMCallback, EMModule
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-LOGGED_WEIGHTS = 20
+LOGGED_WEIGHTS = 20  # each is a chart of its own
 
 
 class LogMixture(EMCallback):
-    """Logs `n_components`, `log_likelihood`, `objective` and the largest weights, and draws the mixture.
+    """Logs `n_components`, `log_likelihood`, `objective` and the largest weights, and draws a mixture of columns.
 
     Where the model's clusters are known, as under `AdaptiveEM`, it logs `n_clusters` too.
     It logs every `log_every_n_steps` of the Trainer, at the end of a pass, and whenever a count changes.
@@ -87,17 +86,20 @@ class LogMixture(EMCallback):
         metrics: dict[str, float],
         rows: Rows | None,
         columns: list[str] | None,
+        has_background: bool = False,
     ) -> None:
         self._logged_step, self._count = self._step, len(mixture)
         largest = mixture.weights.sort(descending=True).values[:LOGGED_WEIGHTS].tolist()
         weights = {f"weights/{place:02}": weight for place, weight in enumerate(largest)}
         self._scalars(loggers, {"n_components": len(mixture), **metrics, **weights})
-        if self._pictures_left and abs(len(mixture) - self._drawn_count) >= 0.1 * self._drawn_count:
+        is_due = self._pictures_left and abs(len(mixture) - self._drawn_count) >= 0.1 * self._drawn_count
+        if is_due and not is_of_vectors(columns, mixture.n_features):  # two of their columns show nothing
             self._pictures_left, self._drawn_count = self._pictures_left - 1, len(mixture)
-            if boards := _boards(loggers):
+            if boards := boards_among(loggers):
                 from torch_pgmm.reporting.plots import components_figure  # matplotlib is slow to import
 
-                add_picture(boards, "mixture", components_figure(mixture, rows, columns, max_columns=2), self._step)
+                figure = components_figure(mixture, rows, columns, has_background, max_columns=2)
+                add_picture(boards, "mixture", figure, self._step)
 
     def _scalars(self, loggers: Sequence[Logger], metrics: dict[str, float]) -> None:
         for logger in loggers:
@@ -113,17 +115,16 @@ class JobLog(LogMixture):
         self.rows: Rows | None = None
         self.columns: list[str] | None = None
 
-    def log_refit(
-        self, mixture: Mixture, log_likelihood: float, clusters: Clusters | None = None, is_last: bool = False
-    ) -> None:
-        """The last one is drawn however little the count has changed."""
+    def log_refit(self, mixture: Mixture, log_likelihood: float, has_background: bool = False, **more: float) -> None:
         self._step += 1
-        if is_last:
-            self._drawn_count = 0
         if self._loggers:
-            metrics = {"log_likelihood": log_likelihood, "objective": log_likelihood}
-            metrics |= {"n_clusters": clusters.n_clusters} if clusters else {}
-            self._log(self._loggers, mixture, metrics, self.rows, self.columns)
+            metrics = {"log_likelihood": log_likelihood, "objective": log_likelihood, **more}
+            self._log(self._loggers, mixture, metrics, self.rows, self.columns, has_background)
+
+    def log_result(self, result: Snapshot, log_likelihood: float) -> None:
+        self._drawn_count = 0  # so that it is drawn however little the count has changed
+        counts = {"n_clusters": result.clusters.n_clusters} if result.clusters else {}
+        self.log_refit(result.live, log_likelihood, result.has_background, **counts)
 
     def _loggers_of(self, trainer: Trainer) -> Sequence[Logger]:
         return self._loggers
@@ -137,15 +138,15 @@ def _n_clusters(module: EMModule) -> int | None:
     return clusters.n_clusters if clusters else None
 
 
-def _boards(loggers: Sequence[Logger]) -> list[TensorBoardLogger]:
+def boards_among(loggers: Sequence[Logger]) -> list[TensorBoardLogger]:
     return [logger for logger in loggers if isinstance(logger, TensorBoardLogger)]
 
 
 def add_picture(loggers: Sequence[Logger], tag: str, figure: "Figure", step: int) -> None:
-    from matplotlib.image import imread
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
 
-    from torch_pgmm.reporting.plots import as_png
-
-    pixels = (imread(io.BytesIO(as_png(figure, dpi=80)))[:, :, :3] * 255).astype(np.uint8)
-    for board in _boards(loggers):
+    figure.set_dpi(80)
+    (canvas := FigureCanvasAgg(figure)).draw()
+    pixels = np.asarray(canvas.buffer_rgba())[:, :, :3]
+    for board in boards_among(loggers):
         board.experiment.add_image(tag, pixels, step, dataformats="HWC")

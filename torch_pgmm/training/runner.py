@@ -7,6 +7,7 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any, Self
 
 import torch
@@ -29,7 +30,7 @@ from torch_pgmm.selection.candidates import Candidate
 from torch_pgmm.training import processes
 from torch_pgmm.training.callbacks import EMCallback, EMModule, PruneComponents, StopOnConvergence
 from torch_pgmm.training.module import PGMMModule
-from torch_pgmm.training.monitor import JobLog, LogMixture, add_picture
+from torch_pgmm.training.monitor import JobLog, LogMixture, add_picture, boards_among
 
 PLACEMENT = ("accelerator", "devices", "num_nodes", "strategy")
 
@@ -69,6 +70,10 @@ class LightningRunner:
         self._callbacks: list[Callback] = [item for item in given if is_first or not isinstance(item, Checkpoint)]
         self._bar = _ProgressBar(self._options.pop("enable_progress_bar", False) and is_first)
         self._n_candidates = 0
+
+    @property
+    def board_folders(self) -> list[Path]:
+        return [Path(board.log_dir) for board in boards_among(self._loggers)]
 
     def show_rows(self, rows: Rows, columns: list[str] | None) -> None:
         """Those that the pictures are to show from now on."""
@@ -112,7 +117,7 @@ class LightningRunner:
         self._n_candidates += 1
 
     def log_result(self, result: Snapshot, log_likelihood: float, path: list[Candidate], best: Candidate) -> None:
-        self._log.log_refit(result.live, log_likelihood, result.clusters, is_last=True)
+        self._log.log_result(result, log_likelihood)
         if self._loggers:
             from torch_pgmm.reporting.plots import path_figure
 

@@ -67,6 +67,8 @@ class Chunk(NamedTuple):
 class DataFile(ABC):
     """One file. It is open only while it is being read."""
 
+    options: tuple[str, ...] = ()  # those of `Options` that can change how it is read
+
     def __init__(self, path: Path) -> None:
         self.path = path
         self.names: list[str] = []

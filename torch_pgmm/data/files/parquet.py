@@ -30,6 +30,8 @@ def simplify(column: pa.Array) -> pa.Array:
 class ParquetFile(ColumnarFile):
     """One Parquet file. The `keys` of the partition that it lies in are columns too."""
 
+    options = ("decimal",)
+
     def __init__(self, path: Path, options: Options, keys: Mapping[str, str | None]) -> None:
         super().__init__(path, options.decimal)
         with self._open() as file:

@@ -83,7 +83,7 @@ class Table:
         self.n_missing = 0
         self.has_default_columns = columns is None
         self._weight_names = [] if weight_column is None else [weight_column]
-        self._id_column = id_column
+        self._id_column, self._keeps_empty_rows = id_column, keep_empty_rows
         if decimal not in (None, ".", ","):
             raise file_error(self.path, f"{decimal!r} is not a decimal mark; give --decimal . or --decimal ,")
         columns = [columns] if isinstance(columns, str) else columns
@@ -112,13 +112,15 @@ class Table:
             own.setdefault(file, []).append(i)
         return own
 
-    def blocks(self, n_rows: int = 65536, *, shard: Shard | None = None, allow_missing: bool = True) -> Iterator[Block]:
+    def blocks(
+        self, n_rows: int = 65536, *, shard: Shard | None = None, allow_missing: bool = True, with_ids: bool = True
+    ) -> Iterator[Block]:
         """Yield all rows in order, in blocks of exactly `n_rows` rows but for the last."""
         if n_rows < 1:
             raise ValueError(f"n_rows must be at least 1, not {n_rows}")
         waiting: list[Chunk] = []
         n_waiting = 0
-        for chunk in self._chunks(shard, allow_missing):
+        for chunk in self._chunks(shard, allow_missing, self._id_column if with_ids else None):
             start = 0
             while start < len(chunk.values):
                 rows = slice(start, start + n_rows - n_waiting)
@@ -145,6 +147,9 @@ class Table:
         self._files = [file for path in files if (file := open_file(path, self.path, options)).has_rows]
         if not self._files:
             raise file_error(self.path, "has no data rows; check that it is the right, complete file")
+        for name in ("encoding", "delimiter", "decimal", "header", "sheet"):
+            if getattr(options, name) is not None and not any(name in file.options for file in self._files):
+                raise file_error(self.path, f"--{name} does not apply to this kind of file; drop it")
         # The parts of a folder tend to give the same remark, which is worth one line.
         concerned: dict[str, list[Path]] = {}
         for file in self._files:
@@ -164,13 +169,13 @@ class Table:
             return find_features(self.path, self._files, {*exclude, *self._weight_names, *id_names})
         return check_features(self.path, self._files, columns, exclude)
 
-    def _chunks(self, shard: Shard | None, allow_missing: bool) -> Iterator[Chunk]:
+    def _chunks(self, shard: Shard | None, allow_missing: bool, id_name: str | None) -> Iterator[Chunk]:
         """Yield checked chunks, with the weights, if any, as the last column."""
         n_missing = 0
         with self._reporting_os_errors():
             for file in self._files if shard is None else shard:
                 parts = None if shard is None else shard[file]
-                request = Request(self._names + self._weight_names, self._id_column, self._lengths, parts)
+                request = Request(self._names + self._weight_names, id_name, self._lengths, parts)
                 for chunk in file.chunks(request):
                     if self._weight_names:
                         self._check_weights(file, chunk)
@@ -182,7 +187,8 @@ class Table:
 
     def _check_weights(self, file: DataFile, chunk: Chunk) -> None:
         weights = chunk.values[:, -1]
-        for row in np.flatnonzero(~np.isfinite(weights) | (weights < 0))[:1]:
+        is_empty = np.isnan(chunk.values).all(1) if self._keeps_empty_rows else np.False_
+        for row in np.flatnonzero((~np.isfinite(weights) | (weights < 0)) & ~is_empty)[:1]:
             weight = "missing" if np.isnan(weights[row]) else weights[row]
             place = f"{chunk.locate(int(row))}, column {quote(self._weight_names[0])}"
             raise file_error(file.path, f"the weight is {weight}; make it a finite number, 0 or more", place)
@@ -202,5 +208,5 @@ class Table:
         weights = None
         if self._weight_names:
             weights = np.concatenate([part.values[:, -1] for part in parts], dtype=np.float64)
-        ids = None if self._id_column is None else [cell for part in parts for cell in part.ids or ()]
+        ids = None if parts[0].ids is None else [cell for part in parts for cell in part.ids or ()]
         return Block(values, weights, ids)

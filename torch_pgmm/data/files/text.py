@@ -33,6 +33,8 @@ END_OF_FILE = "\x1a"  # old Windows programs end a file with Ctrl-Z
 class TextFile(ColumnarFile):
     """One CSV, TSV or other text file."""
 
+    options = ("encoding", "delimiter", "decimal", "header")
+
     def __init__(self, path: Path, options: Options) -> None:
         super().__init__(path, options.decimal)
         self._keeps_empty_rows = options.keep_empty_rows

@@ -63,6 +63,8 @@ def _reporting_damage(path: Path) -> Iterator[None]:
 class SheetFile(ColumnarFile):
     """One sheet of a workbook."""
 
+    options = ("decimal", "header", "sheet")
+
     def __init__(self, path: Path, options: Options) -> None:
         super().__init__(path, options.decimal)
         self._sheet = self._choose_sheet(options.sheet)

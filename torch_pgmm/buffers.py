@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch_pgmm.clusters import Clusters
 from torch_pgmm.density.background import with_background
 from torch_pgmm.density.calibration import Calibration
-from torch_pgmm.density.covariance import STRUCTURES
+from torch_pgmm.density.covariance import STRUCTURES, covariance_from
 from torch_pgmm.density.mixture import Mixture
 from torch_pgmm.density.parameters import standard_normals
 from torch_pgmm.runtime.devices import moved, widest_dtype
@@ -109,7 +109,7 @@ class MixtureBuffers(nn.Module):
 
     def _read(self) -> Snapshot:
         self._undo_narrowing()
-        mixture = Mixture(self._weights, self._means, STRUCTURES[self._structure](self._factor))
+        mixture = Mixture(self._weights, self._means, covariance_from(self._structure, self._factor, len(self._means)))
         return Snapshot(mixture, self._fitted, self.missing, self.columns, *self._found())
 
     def _found(self) -> tuple[Calibration | None, Clusters | None, bool]:
@@ -120,7 +120,7 @@ class MixtureBuffers(nn.Module):
         mixture, is_blank = snapshot.mixture, self._means is None or self._means.is_meta
         like, structure = mixture.means if is_blank else self._means, mixture.covariance.name
         with torch.inference_mode(False):  # autograd refuses buffers that were made in inference mode
-            parts = (mixture.weights, mixture.means, mixture.covariance.factor)
+            parts = (mixture.weights, mixture.means, mixture.covariance.stored)
             for name, part in zip(_PARAMETERS, parts, strict=True):
                 if part is not self._buffers[name]:
                     cast = moved(part, like.device, like.dtype).contiguous()
@@ -198,7 +198,8 @@ class MixtureBuffers(nn.Module):
             )
         if saved["_means"].dtype == widest_dtype(self._means.device) == torch.float64:
             self.double()  # rounding would lose clusters that are tight for their distance from zero
-        mixture = Mixture(saved["_weights"], saved["_means"], STRUCTURES[name](saved["_factor"]))
+        covariance = covariance_from(name, saved["_factor"], len(saved["_means"]))
+        mixture = Mixture(saved["_weights"], saved["_means"], covariance)
         self._write(Snapshot(mixture, bool(fitted), self.missing, self.columns))
 
     def __getstate__(self) -> dict[str, Any]:

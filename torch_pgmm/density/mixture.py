@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_pgmm.density.covariance import STRUCTURES, Covariance
+from torch_pgmm.density.covariance import STRUCTURES, Covariance, covariance_from
 from torch_pgmm.runtime.devices import WITHOUT_FLOAT64, widest_dtype
 
 LOG_2PI = math.log(2 * math.pi)
@@ -42,8 +42,7 @@ class Mixture:
         return len(self) * self.parameters_each - 1 + self.covariance.n_shared_parameters
 
     def to(self, *target: Any) -> "Mixture":
-        covariance = type(self.covariance)(self.covariance.factor.to(*target))
-        return Mixture(self.weights.to(*target), self.means.to(*target), covariance)
+        return Mixture(self.weights.to(*target), self.means.to(*target), self.covariance.to(*target))
 
     def widened(self, device: torch.device | None = None) -> "Mixture":
         """In the most precise type of its device, or of the one given."""
@@ -67,7 +66,7 @@ class Mixture:
         """The components of both, with their weights as they are."""
         factor = torch.cat([self.covariance.factor, other.covariance.factor])
         weights, means = torch.cat([self.weights, other.weights]), torch.cat([self.means, other.means])
-        return Mixture(weights, means, type(self.covariance)(factor))
+        return Mixture(weights, means, STRUCTURES[self.covariance.name](factor))
 
     def replaced(self, components: Tensor, by: "Mixture") -> "Mixture":
         """Without the components at some indices, and with others at the end."""
@@ -85,9 +84,10 @@ class Mixture:
         return torch.add(self.log_peaks().unsqueeze(1), distances, alpha=-0.5)
 
     def state(self) -> dict[str, Any]:
-        tensors = {"weights": self.weights, "means": self.means, "factor": self.covariance.factor}
+        tensors = {"weights": self.weights, "means": self.means, "factor": self.covariance.stored}
         return {**tensors, "covariance": self.covariance.name}
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "Mixture":
-        return cls(state["weights"], state["means"], STRUCTURES[state["covariance"]](state["factor"]))
+        covariance = covariance_from(state["covariance"], state["factor"], len(state["weights"]))
+        return cls(state["weights"], state["means"], covariance)

@@ -19,6 +19,7 @@ from torch_pgmm.kernels import cancellation, is_small_job
 from torch_pgmm.runtime import checks
 from torch_pgmm.runtime.devices import full_precision, moved
 from torch_pgmm.runtime.ranks import Ranks
+from torch_pgmm.runtime.threads import threads_for
 from torch_pgmm.runtime.transfers import CPU, transferred
 
 HOST_VALUES = 2**14  # in the factors of a mixture that is updated on the host
@@ -59,7 +60,7 @@ class OnlineEM(ABC):
         """Learn from a batch. Returns whether any rank is `active`, that is, not yet at the end of its pass."""
         if not len(rows) and self.ranks.size == 1:
             return active
-        with full_precision(self.device):
+        with full_precision(self.device), threads_for(rows.values, len(self.mixture)):
             rows = rows.to(self.device)
             any_active, is_ready = self._prepare(rows, active)
             if is_ready:
@@ -192,7 +193,7 @@ class OnlineEM(ABC):
         """Store an update, once the one wait on the device has shown it to be sound. Returns as `step` does."""
         result, size = self._rounded(result), len(result)
         is_large = not is_small_job(result, len(rows))  # so that the next step can pick its kernel without a wait
-        soundness = cancellation(result) if is_large else result.covariance.factor.sum()
+        soundness = cancellation(result) if is_large else result.covariance.stored.sum()
         figures = torch.stack([batch.counts.sum(), batch.log_likelihood, step, soundness])
         report = torch.cat([tally, figures, previous.weights, result.weights]).tolist()
         n_rows, n_active, weight, log_likelihood, step_taken, terms = report[:6]

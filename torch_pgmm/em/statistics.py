@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from torch_pgmm.density.covariance import Covariance
-from torch_pgmm.density.covariance.base import per_component
 from torch_pgmm.density.mixture import Mixture
 from torch_pgmm.runtime.devices import moved
 from torch_pgmm.runtime.ranks import Ranks
@@ -36,15 +35,15 @@ class Statistics:
         centre, counts, first, second = sums
         counts = counts + TINY_COUNT
         offsets = first / counts.unsqueeze(1)
-        scatter = second - covariance.point_scatter(offsets, counts)
+        scatter = covariance.gathered(second) - covariance.point_scatter(offsets, counts)
         return cls(counts, centre + offsets, scatter, log_likelihood, covariance)
 
     @classmethod
     def implied_by(cls, mixture: Mixture, counts: Tensor | float) -> "Statistics":
         """Those of rows that follow the mixture exactly: a total, or (K,) counts."""
         counts = (counts if isinstance(counts, Tensor) else counts * mixture.weights) + TINY_COUNT
-        unit = mixture.covariance.unit_scatter()
-        return cls(counts, mixture.means, unit * per_component(counts, unit), counts.new_zeros(()), mixture.covariance)
+        covariance = mixture.covariance
+        return cls(counts, mixture.means, covariance.implied_scatter(counts), counts.new_zeros(()), covariance)
 
     def __add__(self, other: "Statistics") -> "Statistics":
         counts = self.counts + other.counts
@@ -62,7 +61,8 @@ class Statistics:
         return Statistics(counts, self.means, self.scatter * factor, log_likelihood, self.covariance)
 
     def __getitem__(self, components: Tensor) -> "Statistics":
-        counts, means, scatter = (part[components] for part in (self.counts, self.means, self.scatter))
+        counts, means = self.counts[components], self.means[components]
+        scatter = self.scatter[components] if len(self.scatter) == len(self.counts) else self.scatter  # or pooled
         return Statistics(counts, means, scatter, self.log_likelihood, self.covariance[components])
 
     def carried_to(self, covariance: Covariance) -> "Statistics":

@@ -1,10 +1,13 @@
 """One class per covariance structure."""
 
+from torch import Tensor
+
 from torch_pgmm.density.covariance.base import Covariance
 from torch_pgmm.density.covariance.diagonal import Diagonal, Spherical
 from torch_pgmm.density.covariance.full import Full, Tied
 from torch_pgmm.density.covariance.lowrank import LowRank
 from torch_pgmm.density.covariance.parsimonious import PARSIMONIOUS
+from torch_pgmm.density.covariance.pooled import Pooled
 from torch_pgmm.runtime.checks import check_choice, check_count
 
 # A state_dict stores a structure's position here: append, never reorder.
@@ -25,4 +28,11 @@ def structure_named(name: str, rank: int | None, n_features: int) -> type[Covari
     return STRUCTURES[name]
 
 
-__all__ = ["STRUCTURES", "Covariance", "Diagonal", "Full", "LowRank", "Spherical", "Tied", "structure_named"]
+def covariance_from(name: str, stored: Tensor, n_components: int) -> Covariance:
+    """The inverse of `Covariance.stored`."""
+    is_pooled = name == "tied" and stored.ndim == 3 and len(stored) == 1 < n_components
+    return Pooled.of(stored, n_components) if is_pooled else STRUCTURES[name](stored)
+
+
+__all__ = ["STRUCTURES", "Covariance", "Diagonal", "Full", "LowRank", "Pooled", "Spherical", "Tied"]
+__all__ += ["covariance_from", "structure_named"]

@@ -1,7 +1,7 @@
 """What every covariance structure provides."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -25,6 +25,14 @@ class Covariance(ABC):
 
     def __getitem__(self, components: Tensor | slice) -> Self:
         return type(self)(self.factor[components])
+
+    def to(self, *target: Any) -> Self:
+        return type(self)(self.factor.to(*target))
+
+    @property
+    def stored(self) -> Tensor:
+        """What is saved of the factor; `covariance_from` reads it."""
+        return self.factor
 
     @property
     def n_features(self) -> int:
@@ -130,6 +138,15 @@ class Covariance(ABC):
     @abstractmethod
     def blend(self, other: Self, share: Tensor, offset: Tensor) -> Self:
         """(1 - share) self + share other + offset offset^T, for a (K,) share and a (K, d) offset."""
+
+    def gathered(self, scatter: Tensor) -> Tensor:
+        """The components' scatters as the structure keeps them."""
+        return scatter
+
+    def implied_scatter(self, counts: Tensor) -> Tensor:
+        """The expected scatter of (K,) counts of rows."""
+        unit = self.unit_scatter()
+        return unit * per_component(counts, unit)
 
     def carry(self, scatter: Tensor, counts: Tensor) -> Tensor:
         """The scatter that this instance was estimated from, in terms that it can add to."""

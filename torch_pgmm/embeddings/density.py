@@ -1,0 +1,150 @@
+"""The density of rows that are held in their components, shrunk as far as leaving out one row at a time asks for."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+
+import torch
+from torch import Tensor
+
+from torch_pgmm.density.covariance import Covariance, Full, Pooled, Tied
+from torch_pgmm.density.covariance.base import cholesky
+from torch_pgmm.density.mixture import LOG_2PI, Mixture
+from torch_pgmm.density.rows import Rows
+from torch_pgmm.runtime.devices import median
+
+TUNING_ROWS, SCORED_ROWS = 256, 2048  # that are left out in turn: to choose the shrinkage, and for p-values
+STRIDE = 3.0  # the ratio between two amounts of shrinkage that are tried
+SPHERICAL_SHARES = (0.01, 0.3, 0.9)
+WILDEST = 10.0  # in median squared distances: no one row decides the shrinkage
+OWN_VALUES = 2**21  # K d^2, up to which clusters may have covariances of their own
+OWN_GAIN = 0.01  # in held-out log-likelihood for each value, for which those are worth their size
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """Of components that share a covariance, in units of the pooled standard deviations. Weights have a mean of 1."""
+
+    values: Tensor  # (n, d): each row less its component's mean, and 0 in its gaps
+    weights: Tensor  # (n,)
+    counts: Tensor  # (n,): the weight of each row's component
+    scatter: Tensor  # (d, d)
+    freedom: float  # the weight of the rows, less 1 for each component
+
+    @classmethod
+    def of(cls, values: Tensor, weights: Tensor, counts: Tensor) -> "Residuals":
+        """From values with NaN in the gaps, each of which adds its expected square to the scatter."""
+        known, weights, counts = values.nan_to_num(), weights.to(values.dtype), counts.to(values.dtype)
+        scatter = (known.T * weights) @ known + (weights @ values.isnan().to(values.dtype)).diag()
+        return cls(known, weights, counts, scatter, float((weights * (1 - weights / counts)).sum()))
+
+    def fitted(self, prior: Tensor, prior_rows: float, stride: int, leak: float = 0.0) -> tuple[Tensor, Tensor]:
+        """The factor of s (scatter + prior) / (freedom + prior_rows), and each `stride`-th row's log N without it.
+
+        Without a row of residual r and weight w, in a component of weight n, its residual is c r with c = n / (n - w),
+        and the scatter loses c w r r^T; a prior made of the same rows loses `leak` times that. By the Sherman-Morrison
+        formula one factorisation serves all rows. s >= 1 brings their mean squared distance down to d.
+        """
+        weights, counts, d = self.weights[::stride], self.counts[::stride], len(prior)
+        root, size = cholesky(self.scatter + prior), self.freedom + prior_rows
+        own = torch.linalg.solve_triangular(root.T, self.values[::stride], upper=True, left=False).square().sum(1)
+        growth = (counts / (counts - weights)).where(counts > 1.001 * weights, torch.nan)  # NaN for a row alone
+        kept = (1 - (1 + leak) * growth * weights * own).clamp(min=1e-6)
+        squares = size * growth.square() * own / kept
+        scale = (squares.minimum(WILDEST * median(squares, 0)).nanmean() / d).nan_to_num().clamp(min=1)
+        normaliser = d * (LOG_2PI + (scale / size).log()) + 2 * root.diagonal().log().sum() + kept.log()
+        return root * (scale / size).sqrt(), -(normaliser + squares / scale) / 2
+
+
+def component_means(rows: Rows, labels: Tensor, size: int) -> tuple[Tensor, Tensor]:
+    """The (K,) weights and (K, d) means, in the widest type. A column that a component lacks has the mean of all."""
+    weights = rows.all_weights()
+    counts, origin = weights.new_zeros(size).index_add_(0, labels, weights), rows.values.nanmean(0).nan_to_num()
+    shares = (weights / counts[labels]).to(origin.dtype).unsqueeze(1)
+    sums = origin.new_zeros(size, len(origin)).index_add_(0, labels, (rows.values - origin).nan_to_num_().mul_(shares))
+    if rows.incomplete:
+        sums /= torch.zeros_like(sums).index_add_(0, labels, shares * ~rows.values.isnan()).clamp(min=1e-30)
+    return counts, origin.to(counts.dtype) + sums
+
+
+def fit_density(rows: Rows, labels: Tensor, clusters: Tensor, floor: Tensor) -> tuple[Mixture, Rows]:
+    """For the rows' (n,) components, none empty, and the (K,) clusters of those.
+
+    Also returns, as rows of one column, the log-densities that some complete rows get from the others.
+    """
+    counts, means = component_means(rows, labels, len(clusters))
+    weights, gaps = rows.all_weights(), rows.values - means.to(rows.values.dtype)[labels]
+    unit, stride = weights.mean(), max(len(rows) // SCORED_ROWS, 1)
+    variances = (gaps.square() * (weights / unit).to(gaps.dtype).unsqueeze(1)).nanmean(0).nan_to_num().maximum(floor)
+    parts = gaps.div_(variances.sqrt().to(gaps.dtype)), weights / unit, counts[labels] / unit
+    pooled, least = Residuals.of(*parts), (floor / variances).to(gaps.dtype)
+    root, scores, size = _shared(pooled, (median(variances, 0) / variances).to(gaps.dtype), least, stride)
+    scored, roots = torch.arange(0, len(rows), stride, device=rows.device), root[None]
+    if len(clusters) * root.numel() <= OWN_VALUES and clusters.any():
+        members = [(clusters[labels] == cluster).nonzero()[:, 0] for cluster in range(int(clusters.max()) + 1)]
+        if own := _own(
+            [Residuals.of(*(part[index] for part in parts)) for index in members], root, size, least, stride
+        ):
+            roots, scores, scored = own[0][clusters], own[1], torch.cat([index[::stride] for index in members])
+    factor = roots.to(means.dtype) * variances.sqrt().unsqueeze(1)
+    covariance: Covariance = Full(factor)
+    if len(factor) == 1:
+        covariance = Pooled.of(factor, len(means)) if len(means) > 1 else Tied(factor)
+    scores = scores + ((counts[labels] - weights)[scored] / counts.sum()).log() - variances.log().sum() / 2
+    held_out = Rows(scores.unsqueeze(1), weights[scored])[scores.isfinite() & ~gaps[scored].isnan().any(1)]
+    return Mixture(counts / counts.sum(), means, covariance), held_out
+
+
+def _shared(pooled: Residuals, sphere: Tensor, floor: Tensor, stride: int) -> tuple[Tensor, Tensor, float]:
+    """The prior is nu imaginary rows with variances (1 - b) + b sphere. Returns as `fitted`, and its denominator."""
+    n, d = pooled.values.shape
+
+    def fitted(prior_rows: float, share: float, stride: int) -> tuple[Tensor, Tensor]:
+        ridge = (prior_rows * (1 - share + share * sphere)).maximum((pooled.freedom + prior_rows) * floor)
+        return pooled.fitted(ridge.diag(), prior_rows, stride)
+
+    @cache
+    def score(prior_rows: float, share: float) -> float:
+        return _robust_mean(fitted(prior_rows, share, max(n // TUNING_ROWS, 1))[1])
+
+    prior_rows = _climb(lambda rows: score(rows, SPHERICAL_SHARES[1]), d / STRIDE, n)
+    share = max(SPHERICAL_SHARES, key=lambda share: score(prior_rows, share))
+    prior_rows = _climb(lambda rows: score(rows, share), prior_rows, n)
+    return *fitted(prior_rows, share, stride), pooled.freedom + prior_rows
+
+
+def _own(
+    groups: list[Residuals], root: Tensor, size: float, floor: Tensor, stride: int
+) -> tuple[Tensor, Tensor] | None:
+    """Each cluster's factor, under a prior of nu rows with the shared covariance. None if that gains too little."""
+    n, shared = sum(len(group.values) for group in groups), root @ root.T
+
+    def fitted(prior_rows: float, stride: int) -> tuple[Tensor, Tensor]:
+        priors = (prior_rows * shared + (group.freedom * floor).diag() for group in groups)
+        fits = [
+            group.fitted(prior, prior_rows, stride, prior_rows / size)
+            for group, prior in zip(groups, priors, strict=True)
+        ]
+        return torch.stack([fit[0] for fit in fits]), torch.cat([fit[1] for fit in fits])
+
+    @cache
+    def score(prior_rows: float) -> float:
+        return _robust_mean(fitted(prior_rows, stride)[1])
+
+    best = _climb(score, len(root), n)
+    return fitted(best, stride) if score(best) > score(100.0 * n) + OWN_GAIN * len(root) else None
+
+
+def _climb(score: Callable[[float], float], start: float, n_rows: int) -> float:
+    """The number of prior rows at the nearest peak. With fewer than 1e-4 for each row, float32 could not factorise."""
+    best = max(start, 1e-4 * n_rows)
+    for step in (STRIDE, 1 / STRIDE):
+        while 1e-4 * n_rows < best * step < 100 * n_rows and score(best * step) > score(best) + 0.01:
+            best *= step
+    return best
+
+
+def _robust_mean(scores: Tensor) -> float:
+    """Of those that are not NaN, with the lowest hundredth raised to the next."""
+    ordered = scores[~scores.isnan()].sort().values
+    return float(ordered.clamp(min=ordered[len(ordered) // 100]).mean()) if len(ordered) else -torch.inf

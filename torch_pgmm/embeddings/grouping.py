@@ -1,0 +1,76 @@
+"""The tree over a mixture's components, with the counts at which it is best cut."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from torch_pgmm.density.mixture import Mixture
+from torch_pgmm.density.rows import Rows
+from torch_pgmm.embeddings.communities import renumbered
+from torch_pgmm.embeddings.levels import support
+from torch_pgmm.embeddings.partition import Partition, find_partition
+from torch_pgmm.embeddings.scope import suits_graph
+from torch_pgmm.embeddings.tree import Join, branches, joins
+from torch_pgmm.kernels import scoring
+from torch_pgmm.runtime.devices import Random, full_precision
+
+OTHER_LEVELS = 3
+
+
+class Grouping(NamedTuple):
+    merges: list[Join]  # with heights from 0 to 1, of which those below 0.5 make the clusters
+    levels: list[int]  # the number of clusters, then the next best counts
+
+
+def grouping(found: Partition, components: np.ndarray) -> Grouping:
+    """Of (m,) components, none empty. Each goes to the cluster that has most of its rows.
+
+    A join at resolution g has the height 1 / (1 + (g / g*)^(1/3)), where g* is the resolution of the clusters.
+    """
+    votes = np.zeros((components.max() + 1, found.clusters.max() + 1), np.int32)
+    np.add.at(votes, (components, found.clusters), 1)
+    parents = renumbered(votes.argmax(1))
+    tree, n_clusters = joins(found.points, found.graph, components, parents), int(parents.max()) + 1
+    heights = 1 / (1 + np.cbrt([resolution / found.resolution for *_, resolution in tree]))
+    n_within = len(parents) - n_clusters
+    heights = np.r_[heights[:n_within].clip(max=0.499), heights[n_within:].clip(min=0.501)]
+    merges = [(first, second, height) for (first, second, _), height in zip(tree, heights.tolist(), strict=True)]
+    return Grouping(merges, [n_clusters, *_other_levels(found, components, merges, n_clusters)])
+
+
+def group_components(mixture: Mixture, rows: Rows, random: Random) -> Grouping | None:
+    """For any mixture, from rows that stand for its data. None unless they suit the neighbour graph."""
+    with full_precision(mixture.means.device):
+        if not suits_graph(rows := rows.to(mixture.means.device).distinct(), random):
+            return None
+        found = find_partition(rows, random)
+        labels = scoring.score(mixture, rows.values[found.drawn], "marginalize", scoring.labels).cpu().numpy()
+        merges, levels = grouping(found, renumbered(labels))
+        used = np.unique(labels)
+        # A component without rows joins the one that is nearest to it.
+        strays = np.setdiff1d(np.arange(len(mixture)), used)
+        means = mixture.means.cpu().numpy()
+        nearest = [int(used[np.square(means[used] - means[stray]).sum(1).argmin()]) for stray in strays]
+    first = [(int(stray), host, 0.0) for stray, host in zip(strays, nearest, strict=True)]
+    return Grouping(first + [(int(used[a]), int(used[b]), height) for a, b, height in merges], levels)
+
+
+def _other_levels(found: Partition, components: np.ndarray, merges: list[Join], n_clusters: int) -> list[int]:
+    """In each half octave of counts the one with the widest gap in height is tried; the peaks of support are kept."""
+    size = len(merges) + 1
+    gaps = np.diff([0, *(height for *_, height in merges), 1])[::-1]  # for 1 to `size` clusters
+    counts = np.arange(2, size + 1)
+    bands = np.floor(2 * np.log2(counts / n_clusters) + 0.5)
+    tried = [int(counts[bands == band][gaps[1:][bands == band].argmax()]) for band in np.unique(bands)]
+    supports = np.array(
+        [support(found.points, found.graph, branches(merges[: size - k], size)[components]) for k in tried]
+    )
+    padded = np.pad(supports, 1)
+    is_peak = (supports >= padded[:-2]) & (supports >= padded[2:])
+    # Where support falls steadily there is no peak, and the best counts at twice or half any other are taken.
+    levels = [n_clusters]
+    for place in np.lexsort((-supports, ~is_peak)):
+        apart = np.abs(np.log2(tried[place] / np.array(levels))).min()
+        if supports[place] > supports.max() / 4 and apart >= (0.5 if is_peak[place] else 1):
+            levels.append(tried[place])
+    return levels[1 : 1 + OTHER_LEVELS]

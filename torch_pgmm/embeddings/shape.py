@@ -1,0 +1,61 @@
+"""What a graph cannot tell: it divides even one Gaussian into communities."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_pgmm.embeddings.projection import directions
+from torch_pgmm.embeddings.tree import Join, branches
+from torch_pgmm.runtime.devices import Random
+
+VALLEY = 3**0.5  # the separation of the halves of a uniform distribution; those of a normal one have 1.32
+TESTED_ROWS, TESTED_GROUPS, FEWEST_ROWS = 512, 8, 8  # the most rows of a group, the most groups, and the least rows
+SIGNIFICANT = 4.0  # standard errors
+
+
+def without_false_borders(points: Tensor, labels: np.ndarray, tree: list[Join]) -> np.ndarray:
+    """The labels after joining, from the leaves of the `tree` up, all groups that have no valley between them."""
+    values = points.cpu().numpy()
+    whole = {group: np.flatnonzero(labels == group) for group in range(len(tree) + 1)}
+    made = []
+    for join in tree:
+        first, second = whole.pop(join[0], None), whole.pop(join[1], None)
+        if first is not None and second is not None and separation(values[first], values[second]) < VALLEY:
+            whole[join[0]] = np.concatenate([first, second])
+            made.append(join)
+    return branches(made, len(tree) + 1)[labels]
+
+
+def separation(first: np.ndarray, second: np.ndarray) -> float:
+    """|m1 - m2| / (s1 + s2) along the line through the two means, less what the noise in those means adds.
+
+    A small group that is cut from a tail is narrow, so it counts as no narrower than the larger one.
+    """
+    larger, smaller = (first, second) if len(first) > len(second) else (second, first)
+    gap = larger.mean(0) - smaller.mean(0)
+    noise = sum(part.var(0).sum() / max(len(part) - 1, 1) for part in (larger, smaller))
+    wide, narrow = (larger @ gap).std(), (smaller @ gap).std()
+    return float((gap @ gap - noise) / max(wide + max(narrow, wide), 1e-30))
+
+
+def has_finer_structure(points: Tensor, labels: np.ndarray, random: Random) -> bool:
+    """Whether rows are nearer in angle to their nearest neighbours than they would be in Gaussian groups.
+
+    A group's surrogate has just its mean and covariance, but each row is a mix of all: the phases of the Fourier
+    transform over the rows are drawn anew (Prichard and Theiler 1994). The largest groups are tested.
+    """
+    values, sizes, gains = points.cpu().numpy(), np.bincount(labels), []
+    for group in np.argsort(-sizes, kind="stable")[:TESTED_GROUPS]:
+        if sizes[group] >= FEWEST_ROWS:
+            rows = values[labels == group][random.permutation(sizes[group])[:TESTED_ROWS]]
+            spectrum = np.fft.rfft(rows := rows - rows.mean(0), axis=0)
+            phases = np.exp(2j * np.pi * random.permutation(len(spectrum)) / len(spectrum))
+            surrogate = np.fft.irfft(spectrum * phases[:, None], len(rows), axis=0).astype(rows.dtype)
+            gains.append(_nearness(rows) - _nearness(surrogate))
+    gain = np.concatenate(gains or [np.zeros(1)])
+    return bool(gain.mean() * len(gain) ** 0.5 > SIGNIFICANT * gain.std())
+
+
+def _nearness(rows: np.ndarray) -> np.ndarray:
+    units = directions(torch.from_numpy(rows))
+    return (units @ units.T).fill_diagonal_(-1).amax(1).numpy()

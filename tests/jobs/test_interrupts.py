@@ -64,9 +64,9 @@ def in_memory(**options):
         (stochastic, (StreamSource, "sample", 1), {}),
         (stream, (OnlineEM, "step", 2), {}),
         (stream, (OnlineEM, "step", 5), {}),  # in the refit
-        (stream, (Job, "totals", 1), {}),
+        (stream, (Job, "total", 1), {}),
         (in_memory, (Job, "hold", 1), {}),
-        (in_memory, (Search, "finish", 1), {}),
+        (in_memory, (Search, "improve", 1), {}),
     ],
 )
 def test_sigterm_saves_and_exits_and_the_job_resumes(job, moment, options, signal_in, tmp_path):

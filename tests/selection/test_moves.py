@@ -1,14 +1,12 @@
-"""The search's sweeps in the compiled kernel, against plain arithmetic; and its strides."""
+"""The search's sweeps in the compiled kernel, against plain arithmetic."""
 
 import pytest
 import torch
 from helpers import mixture_of, normal, random_model
 
-import torch_pgmm as pgmm
 from torch_pgmm.density.rows import Rows
 from torch_pgmm.em.floor import variance_floor
 from torch_pgmm.kernels.pairs import group_kernel
-from torch_pgmm.selection import search
 from torch_pgmm.selection.criterion import Criterion, summarise
 from torch_pgmm.selection.moves import apply, propose_merges
 
@@ -52,13 +50,3 @@ def test_each_pair_shares_only_its_own_group_s_rows(covariance, backend):
         torch.testing.assert_close(claims.sums[1][own], members.sum(1), rtol=1e-3, atol=1e-2)
         torch.testing.assert_close(claims.squares[own], members.square().sum(1), rtol=1e-3, atol=1e-2)
         assert abs(log_likelihoods.flatten()[pair] - log_joint.logsumexp(0) @ weights[pair // 2]) < 1e-2
-
-
-def test_strides_reach_as_good_a_score_with_fewer_trials(monkeypatch):
-    angles = 3 * normal(5000).abs().sqrt()
-    x = (torch.stack([angles * angles.cos(), angles * angles.sin()], 1) + 0.002 * normal(5000, 2, seed=1)).float()
-    careful = pgmm.select(x, covariance="full", init=pgmm.fit(x, 8))
-    monkeypatch.setattr(search, "HASTY_WORK", 0)
-    hasty = pgmm.select(x, covariance="full", init=pgmm.fit(x, 8))
-    assert len(hasty.path) < len(careful.path) / 2
-    assert hasty.best.bic < careful.best.bic + 0.1 * len(x) and hasty.model.n_components > 30

@@ -11,7 +11,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import torch_pgmm as pgmm
 from torch_pgmm.datasets import example_one
-from torch_pgmm.selection.consensus import adjusted_rand
+from torch_pgmm.selection.choose import adjusted_rand
 
 
 def on_a_sphere(rng):

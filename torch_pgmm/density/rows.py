@@ -118,7 +118,9 @@ def group_equal_rows(values: Tensor) -> tuple[Tensor, Tensor]:
     multipliers = Random(0).integers(n_words, values.device) | 1
     hashes = []
     for chunk in values.split(max(2**17 // n_words, 1)):
-        words = chunk.flatten().contiguous().view(torch.int32).view(-1, n_words)
+        # Equal values must have equal bits: adding 0 turns -0.0 into 0.0, and a NaN may have any sign and payload.
+        words = (chunk + 0).nan_to_num(torch.nan, torch.inf, -torch.inf).flatten().contiguous()
+        words = words.view(torch.int32).view(-1, n_words)
         hashes.append(((words ^ (words >> 16)) * multipliers).sum(1))  # round numbers have no low bits
     groups, group_of = torch.cat(hashes).unique(return_inverse=True)
     positions = torch.arange(len(values), device=values.device)

@@ -15,11 +15,14 @@ from torch_pgmm.em.acceleration import Squarem
 from torch_pgmm.em.statistics import Statistics
 from torch_pgmm.em.steps import RevisitedRows, e_step, m_step
 from torch_pgmm.em.truncation import TruncatedEStep
-from torch_pgmm.kernels import cancellation
+from torch_pgmm.kernels import cancellation, fused
 from torch_pgmm.runtime.transfers import CPU, transferred
 
 ROUNDING = 1e-4  # of a row's log-density
 HOST_VALUES = 2**16  # in the factors of a mixture whose M-step costs the host less than its launches would
+FEWEST_FUSED_TRUNCATED = (
+    512  # components. With fewer, truncation saves the compiled kernel little, and blurs convergence
+)
 
 EStep = Callable[[Mixture, Rows, float | None], Statistics]
 
@@ -39,7 +42,8 @@ def converge(
     """
     squarem, previous = None if penalty.lam else Squarem(), -math.inf
     truncated = TruncatedEStep()
-    step: EStep = e_step if exact else truncated
+    saves_little = len(mixture) < FEWEST_FUSED_TRUNCATED and fused.suits(mixture, rows.values)
+    step: EStep = e_step if exact or saves_little else truncated
     if on_host := rows.device != CPU and mixture.covariance.factor.numel() <= HOST_VALUES:
         state, floor = transferred([mixture.state(), floor], CPU)
         mixture, step = Mixture.from_state(state), partial(_from_host, step)
@@ -52,6 +56,8 @@ def converge(
         figures += [penalty.per_row(mixture.weights, mixture.parameters_each)] if penalty.lam else []
         log_likelihood, n_rows, lightest, *per_row = torch.stack(figures).tolist()
         objective = log_likelihood - n_rows * sum(per_row)
+        if not (squarem and squarem.fallback):  # a leap may go astray, and is then undone
+            check_statistics(objective + lightest)
         if not lightest > 0:
             truncated.keep((result.weights > 0).to(rows.device))
             result = result.live()
@@ -69,6 +75,15 @@ def converge(
     if isinstance(rows, RevisitedRows):  # for the score that follows
         rows.hints.cancellation = there, cancellation(outcome.mixture).item()
     return outcome._replace(mixture=there)
+
+
+def check_statistics(total: float) -> None:
+    """For a figure that sums over a pass. The rows were checked as they were read."""
+    if not math.isfinite(total):
+        raise ValueError(
+            "The statistics of an EM pass are not finite, so the search cannot go on. Rescale the columns if their "
+            "values are near the limits of their float type. Otherwise set PGMM_FUSED=0, and report this fault."
+        )
 
 
 def _from_host(step: EStep, mixture: Mixture, rows: Rows, _: float | None) -> Statistics:

@@ -1,4 +1,12 @@
-"""Data with few distinct rows: a palette of separate values, or a continuous quantity that was rounded."""
+"""Why rows repeat: a quantity was rounded, the values are few, or records were copied.
+
+Distinct rows that lie within one lattice step of each other form an island. The repeats within an island come from
+rounding, and are evidence like any rows. A row that is alone is a point mass if it is frequent, and otherwise one
+observation that was copied.
+"""
+
+import math
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -6,27 +14,61 @@ from torch import Tensor
 from torch_pgmm.density.rows import Rows
 from torch_pgmm.runtime.devices import median
 
-MAX_PALETTE, MAX_REPETITIVE = 32, 1024  # distinct rows
-MAX_STRAYS = 0.05  # of the weight
+FEWEST_COPIES = 5  # of a frequent row; fewer can be chance among a handful of rows
+LARGEST_PALETTE = 256  # values, as in 8-bit images. Beyond it even the average row is not frequent, however heavy
+POINT_MASS_SHARE = 0.25  # of the rows: so many copies are frequent, whatever the others are
+ONE_STEP = 3.5  # in the floor's standard deviations, which are at least half a step: one step is within it, two are not
+PROBED_VALUES = 2**26  # differences that may be taken to find which rows have a neighbour
 
 
-def repeated_rows(rows: Rows) -> Rows | None:
-    """Of distinct rows, the complete ones that occur several times; if they are most, or nearly all the weight."""
-    if rows.weights is None or not 1 < len(rows) <= MAX_REPETITIVE:
-        return None
-    repeated = rows[(rows.weights / rows.all_stands_for() >= 2) & ~rows.values.isnan().any(1)]
-    is_most = 2 * len(repeated) > len(rows) or repeated.total_weight >= (1 - MAX_STRAYS) * rows.total_weight
-    return repeated if is_most and len(repeated) > 1 else None
+@dataclass(frozen=True)
+class Repeats:
+    frequent: float = math.inf  # the copies from which a row may have a component to itself
+    islands: tuple[int, ...] = ()  # the distinct rows in each island of frequent rows
+    copies: float = 1.0  # of the average observation: the design effect, by which the rows overstate their evidence
 
 
-def is_palette(rows: Rows) -> bool:
-    """Whether repeated rows are so few, and so often repeated, that they are all the values there are."""
-    return len(rows) <= MAX_PALETTE and rows.total_weight >= max(len(rows), 5) * len(rows)
+def repeats_in(rows: Rows, floor: Tensor) -> Repeats:
+    """Of distinct rows."""
+    if rows.weights is None or len(rows) < 2:
+        return Repeats()
+    from scipy.sparse.csgraph import connected_components  # slow to import
+
+    copies, frequent = copies_of(rows)
+    is_frequent = copies >= frequent
+    points = rows.values.to(floor.dtype).nan_to_num() / floor.sqrt()
+    links = torch.cdist(points[is_frequent], points[is_frequent], p=torch.inf) < ONE_STEP
+    islands = torch.from_numpy(connected_components(links.cpu().numpy(), directed=False)[1]).long().bincount()
+    # Further copies are discounted less and less as a row comes near to being frequent.
+    excess = ((copies - 1) * (1 - copies / frequent).clamp(min=0).square()).mean().item()
+    if excess > 0:
+        (repeated,) = ((copies > 1) & ~is_frequent).nonzero().T
+        probes = repeated[:: math.ceil(len(repeated) / max(PROBED_VALUES // points.numel(), 16))]
+        is_alone = (torch.cdist(points[probes], points, p=torch.inf) < ONE_STEP).sum(1) == 1
+        excess *= ((copies[probes] - 1) @ is_alone.to(copies.dtype) / (copies[probes] - 1).sum()).item()
+    return Repeats(frequent, tuple(islands.tolist()), 1 + max(excess, 0))
 
 
-def is_quantised(rows: Rows) -> bool:
-    """Whether some column is spaced as rounding leaves it: mostly by one step, or by steps that change slowly."""
-    gaps = rows.values.T.sort().values.diff()
+def copies_of(rows: Rows) -> tuple[Tensor, float]:
+    """How often each of m distinct rows occurs, and from how many copies it is frequent: m of them, as a rule."""
+    copies = rows.all_weights() / rows.all_stands_for()
+    n_rows = copies.sum().item()
+    usual = len(rows) * max(n_rows / LARGEST_PALETTE**2, 1)
+    return copies, max(min(usual, POINT_MASS_SHARE * n_rows), FEWEST_COPIES)
+
+
+def point_mass_share(rows: Rows) -> float:
+    """The share of distinct rows' weight that is in frequent rows, unless those are spaced as rounding leaves them."""
+    if rows.weights is None:
+        return 0.0
+    copies, frequent = copies_of(rows)
+    common = rows[(copies >= frequent) & ~rows.values.isnan().any(1)]
+    return 0.0 if len(common) > 1 and _is_rounded(common.values) else common.total_weight / rows.total_weight
+
+
+def _is_rounded(values: Tensor) -> bool:
+    """Whether some column has a run of even steps (within 5%), or of steps that change slowly, as after a logarithm."""
+    gaps = values.T.sort().values.diff()
     is_step = gaps > 0
     middle = median(gaps.where(is_step, torch.nan), 1)
     n_steps, n_usual = is_step.sum(1), ((gaps / middle.unsqueeze(1) - 1).abs() < 0.05).sum(1)
@@ -34,22 +76,3 @@ def is_quantised(rows: Rows) -> bool:
     n_alike = (steps.log().diff().abs() < 0.45).sum(1)
     is_even, is_smooth = (n_usual >= 3) & (2 * n_usual >= n_steps), (n_steps >= 5) & (n_alike >= 0.75 * (n_steps - 1))
     return bool((is_even | is_smooth).any())
-
-
-def islands(rows: Rows, floor: Tensor) -> list[int] | None:
-    """For repeated rows in a few groups with empty lattice points between them: each group's distinct rows.
-
-    Stray rows make one more group, if they are enough for a component.
-    """
-    if not (repeated := repeated_rows(rows)) or rows.values.numel() * len(rows) > 2**24:
-        return None
-    rows = rows[~rows.values.isnan().any(1)]
-    points = (rows.values.to(floor.dtype) / floor.sqrt()).cpu()
-    reach = (torch.cdist(points, points, p=torch.inf) < 3.5).float()  # a step is up to two floors
-    for _ in range(len(rows).bit_length()):
-        reach = (reach @ reach).clamp_(max=1)
-    first, sizes = reach.argmax(1).unique(return_counts=True)
-    is_stray = reach[first] @ rows.all_weights().cpu().float() < 2
-    groups, n_strays = sizes[~is_stray].tolist(), int(is_stray.sum())
-    is_few = len(groups) <= MAX_PALETTE and repeated.total_weight >= max(len(groups), 5) * len(groups)
-    return groups + [n_strays] * (n_strays >= rows.n_features + 4) if is_few else None

@@ -6,24 +6,28 @@ import torch
 from torch import Tensor
 
 from torch_pgmm.density.rows import Rows
-from torch_pgmm.em.discrete import is_palette, is_quantised, repeated_rows
+from torch_pgmm.em.discrete import point_mass_share
 from torch_pgmm.runtime.checks import as_float_tensor
 from torch_pgmm.runtime.devices import Random, median, moved, widest_dtype
 
-SAMPLE_ROWS = 2048
-RELATIVE_WIDTH = 2e-4
-CONSTANT_ROWS = 30  # beyond so many, the variance that a constant column is given fades
+SAMPLE_ROWS = 2048  # enough to show a column's steps and ties
+RELATIVE_WIDTH = 2e-4  # of a column's length; its square is about the precision of float32
+CONSTANT_ROWS = 30  # beyond so many rows, the variance that a constant column is given fades as 1 / n
 
 
-def variance_floor(rows: Rows, min_variance: Any = None, is_settled: bool = False) -> Tensor:
+def variance_floor(rows: Rows, min_variance: Any = None, is_settled: bool = False, for_search: bool = False) -> Tensor:
     """(d,) variances: `min_variance` if it is given, else the square of the widest of three widths.
 
     - A small part of the length that the column's values cover, leaving out gaps between clusters and the
       way to an outlier. This keeps collinear columns finite, at one level for all components.
-    - Half the step of a column on a lattice, such as integers, or a whole step if they are uneven. Narrower
+    - Half the step of a column on a lattice, such as integers, or the longest step if they are uneven. Narrower
       components would gain likelihood by sitting on the lattice points.
     - For a continuous column with a common value, such as rectified features, a width that grows with the
       chance of a tie, for the same reason.
+
+    The last two shrink by the share of the rows that are point masses, and stop at the column's own deviation. That
+    stop is lifted `for_search`: at half a step, giving the ones of an indicator column a component gains 2 p (1 - p)
+    a row, which is less than the entropy that it costs, so one-hot patterns cannot hide the other columns.
 
     A constant column has no scale of its own, and may yet vary. It borrows that of the narrow ones among the others.
     Once the components are settled, none can gain by sitting on a value, and the rounding's own step^2 / 12 is enough.
@@ -43,17 +47,17 @@ def variance_floor(rows: Rows, min_variance: Any = None, is_settled: bool = Fals
     smallest, quartile, middle = (_quantile(steps, n_steps, share) for share in (0, 0.25, 0.5))
     covered = middle * n_steps
     tie_chance = _tie_chance(gaps == 0, values.isfinite().sum(0))
-    if repeated := repeated_rows(sample):  # whole rows tie too; one very common row is left to be a point mass
-        weights = repeated.all_weights()
-        weights = weights.clamp(max=weights.sort().values[int(0.9 * (len(weights) - 1))])
-        tie_chance = tie_chance + (weights / weights.sum()).square().sum()
+    if sample.weights is not None:  # whole rows tie too; a very common one is left to be a point mass
+        copies = sample.weights / sample.all_stands_for()
+        copies = copies.clamp(max=copies.sort().values[int(0.9 * (len(copies) - 1))])
+        tie_chance = tie_chance + (copies * (copies - 1)).sum().clamp(min=0) / copies.sum().square()
     has_repeats = (tie_chance > 0) | (_is_multiple(steps, smallest) & (n_steps > 1))
     on_lattice = (quartile < 1.5 * smallest) & has_repeats
-    width = torch.where(on_lattice, _lattice_width(gaps, smallest), covered * tie_chance / 2)
-    if repeated and is_palette(repeated) and not is_quantised(repeated):
-        width = 0 * width
+    width = torch.where(on_lattice, _lattice_width(gaps, smallest, for_search), covered * tie_chance / 2)
+    width = width * (1 - point_mass_share(sample))
     spread = (values - values.nanmean(0)).square().nanmean(0).sqrt()
-    width = (width / 3**0.5 if is_settled else width).maximum(RELATIVE_WIDTH * covered).minimum(spread)
+    width = (width / 3**0.5 if is_settled else width).maximum(RELATIVE_WIDTH * covered)
+    width = width.where(on_lattice & for_search, width.minimum(spread))
     width = torch.where(n_steps > 0, width, _constant_width(spread, n_steps > 0, magnitude, sample.all_weights().sum()))
     rounding = torch.finfo(rows.values.dtype).eps * magnitude / 2
     return width.maximum(rounding).square().clamp(min=torch.finfo(dtype).tiny ** 0.9)
@@ -64,13 +68,17 @@ def _quantile(ascending: Tensor, counts: Tensor, share: float) -> Tensor:
     return ascending.gather(-1, ((counts - 1).clamp(min=0) * share).long().unsqueeze(-1)).squeeze(-1)
 
 
-def _lattice_width(gaps: Tensor, smallest: Tensor) -> Tensor:
-    """Values that were converted and rounded again have steps of two sizes, which make ripples in the density."""
+def _lattice_width(gaps: Tensor, smallest: Tensor, for_search: bool) -> Tensor:
+    """Values that were converted and rounded again have steps of two sizes, which make ripples in the density.
+
+    A component half as wide again as the longer step cannot follow those.
+    """
     inner = gaps[:, gaps.shape[1] // 10 : gaps.shape[1] - gaps.shape[1] // 10]
     is_step = (inner > 0) & (inner < 2.05 * smallest.unsqueeze(1))
-    n_steps = is_step.sum(1)
-    step = inner.where(is_step, 0).sum(1) / n_steps.clamp(min=1)
-    return torch.where((step > 1.05 * smallest) & (n_steps >= 5), step, smallest / 2)
+    longest = inner.where(is_step, 0).amax(1)
+    return torch.where(
+        (longest > 1.05 * smallest) & (is_step.sum(1) >= 5), longest * (1.5 if for_search else 1), smallest / 2
+    )
 
 
 def _constant_width(spread: Tensor, varies: Tensor, magnitude: Tensor, n_rows: Tensor) -> Tensor:

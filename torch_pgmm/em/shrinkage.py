@@ -9,14 +9,18 @@ from torch_pgmm.density.mixture import Mixture
 from torch_pgmm.em.statistics import Statistics
 
 AMPLE_ROWS = 100  # for each column: enough for ten full covariances
-AMPLE_VALUES = 20  # for each parameter of the covariances
+AMPLE_VALUES = 20  # for each parameter of the covariances; with more, held-out rows choose next to no shrinkage
 
 
 def is_scarce(mixture: Mixture, n_rows: float) -> bool:
-    """Whether the rows are too few for these covariances, or even to see how the columns vary together."""
+    return ampleness(mixture, n_rows) < 1
+
+
+def ampleness(mixture: Mixture, n_rows: float) -> float:
+    """The rows, over those that it takes for these covariances, and to see how the columns vary together."""
     covariance, d = mixture.covariance, mixture.n_features
     n_parameters = len(mixture) * covariance.n_own_parameters + covariance.n_shared_parameters
-    return n_rows * d < AMPLE_VALUES * max(n_parameters, d * d / 2)
+    return n_rows * d / (AMPLE_VALUES * max(n_parameters, d * d / 2))
 
 
 @dataclass(frozen=True)

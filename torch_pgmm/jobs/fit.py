@@ -1,23 +1,27 @@
 """One run at one lambda."""
 
 from collections.abc import Mapping
+from contextlib import nullcontext, suppress
+from dataclasses import replace
 from typing import Any
 
 import torch
 
 from torch_pgmm.buffers import Snapshot
 from torch_pgmm.data.sources import ArraySource
+from torch_pgmm.density.covariance import Full
 from torch_pgmm.density.rows import Rows
 from torch_pgmm.em.floor import SAMPLE_ROWS
 from torch_pgmm.em.full_batch import BatchEM
 from torch_pgmm.em.schedule import StepSize
 from torch_pgmm.em.start import start_rows
 from torch_pgmm.em.stepwise import StepwiseEM
+from torch_pgmm.jobs.finish import shrunk_if_scarce
 from torch_pgmm.jobs.job import Job, open_job
 from torch_pgmm.jobs.settings import PathLike, Settings
-from torch_pgmm.jobs.shrinking import shrunk_if_scarce
 from torch_pgmm.model import PenalizedGMM, model_from
 from torch_pgmm.runtime.checks import check_number
+from torch_pgmm.runtime.threads import threads_for
 
 STREAM_BATCH = 4096
 BATCH_EPOCHS, BATCH_TOL = 1000, 1e-5
@@ -30,7 +34,7 @@ def fit(
     lam: float = 0.0,
     *,
     step_size: StepSize = None,
-    covariance: str = "full",
+    covariance: str | None = None,
     rank: int | None = None,
     penalty: str = "log",
     sample_weight: Any = None,
@@ -62,13 +66,14 @@ def fit(
         lam: the paper's lambda. With the log penalty a component dies below a share lam D_f of the data.
         step_size: of stochastic EM; see `StochasticEM`.
         covariance: "full", "diag", "spherical", "tied", "lowrank" with a `rank`, or mclust's "EII" to "VVV".
+            The default is that of an `init` model, or else "full".
         penalty: "log" (equation 2.3) or "scad" (2.4).
         sample_weight: how many times each row counts, or the name of a column that says so.
         batch_size: None makes one update per pass; a number makes one per batch.
         max_epochs: the most passes: by default 1000, or 100 with a `batch_size`.
         tol: stop when a pass moves the objective by less than this per row: by default 1e-5, or 1e-4 with a
             `batch_size`. With 0, exactly `max_epochs` passes are run.
-        init: "kmeans", "kmeans++", or a model to start from, which is copied and sets the structure.
+        init: "kmeans", "kmeans++", or a model to start from, which is copied.
         missing: "error" or "marginalize". The default is the latter for files, the former otherwise.
         min_variance: the floor of each column's variance. The default follows the data's scale.
         shrinkage: whether to shrink the covariances at the end, by an amount that held-out rows choose. The default
@@ -92,25 +97,42 @@ def fit_in(job: Job, n_components: int | None, lam: float, step_size: StepSize =
     """The caller asked for plain EM at this size, so by default it takes half as many rows to count as scarce."""
     check_number("lam", lam)
     start = starting_point(job, n_components)
-    fitted = run_from(job, start, rows_for_start(job, start), lam, step_size)
-    shrunk = shrunk_if_scarce(job, fitted.live, leniency=leniency)
+    rows = rows_for_start(job, start)
+    with threads_for(rows.values, len(start.mixture)) if rows.stands_for is None else nullcontext():
+        fitted = run_from(job, start, rows, lam, step_size)
+        shrunk = shrunk_if_scarce(job, fitted.live, leniency)
     return job.snapshot(shrunk) if shrunk else fitted
 
 
+def starts_for(job: Job) -> list[Snapshot]:
+    """For a grid or a stream's pass: the structures that are asked for and fit in memory, the richest first."""
+    name, rank = job.settings.asked
+    if job.settings.start or name not in (None, "auto"):
+        return [starting_point(job, None if job.settings.start else 1)]
+    starts = []
+    for each in ("full", "diag", "spherical", "tied", *["lowrank"] * (rank is not None)):
+        with suppress(MemoryError):
+            starts.append(job.unfitted(2, each, rank if each == "lowrank" else None))
+    return (starts if name else starts[:1]) or [job.unfitted(2, "diag", None)]
+
+
 def starting_point(job: Job, n_components: int | None) -> Snapshot:
-    settings = job.settings
+    settings, (name, rank) = job.settings, job.settings.asked
     if (start := settings.start) is None:
         if n_components is None:
             raise ValueError("n_components is missing: give it, or a model as init, or let `select` choose it.")
-        if settings.covariance == "auto":
+        if name == "auto":
             raise ValueError('covariance="auto" needs the search: use `select`, or name a structure.')
-        return job.unfitted(n_components, settings.structure, settings.rank)
+        return job.unfitted(n_components, name or "full", rank)
     mixture = start.mixture.live()
-    asked = (n_components or len(mixture), job.n_features)
-    if asked != mixture.means.shape or settings.structure not in ("full", mixture.covariance.name):
+    if name == "full" and mixture.covariance.name != name:  # every structure is a case of it
+        mixture = replace(mixture, covariance=Full.from_matrices(mixture.widened().covariance.matrices()))
+    asked, covariance = (n_components or len(mixture), job.n_features), mixture.covariance
+    if asked != mixture.means.shape or (name, rank) != (covariance.name, covariance.rank):
+        of_rank = "" if rank is None else f" of rank {rank}"
         raise ValueError(
-            f"init is {settings.init}, but the call is for {asked[0]} {settings.structure} components in {asked[1]} "
-            "columns: give a model that matches, or leave out n_components and covariance."
+            f"init is {settings.init}, but the call is for {asked[0]} {name} components{of_rank} in {asked[1]} "
+            "columns: give a model that matches, or leave out n_components, covariance and rank."
         )
     return job.snapshot(mixture, start.is_fitted)
 

@@ -10,15 +10,44 @@ from torch_pgmm.density.mixture import Mixture
 from torch_pgmm.density.penalties import penalty_named
 from torch_pgmm.em.converge import converge
 from torch_pgmm.em.full_batch import BatchEM
-from torch_pgmm.jobs.fit import BATCH_EPOCHS, BATCH_TOL, rows_for_start, run_from
+from torch_pgmm.jobs.fit import BATCH_EPOCHS, BATCH_TOL, rows_for_start, run_from, starts_for
 from torch_pgmm.jobs.job import Job
+from torch_pgmm.jobs.measure import measure
 from torch_pgmm.runtime.devices import full_precision
+from torch_pgmm.selection.candidates import Candidate
+from torch_pgmm.selection.choose import Entrant
+from torch_pgmm.selection.plan import Plan
 from torch_pgmm.selection.search import default_components
 
 
-def grid_runs(job: Job, start: Snapshot, max_components: int | None) -> Iterator[tuple[float, Mixture]]:
+class OnGrid:
+    """A route, as `InMemory` is. Each run is judged on all the rows as it ends, and the winner is not refitted."""
+
+    def __init__(self, job: Job, criterion: str) -> None:
+        self._job, self._criterion, self._starts = job, criterion, starts_for(job)
+        self.rows = rows_for_start(job, self._starts[0]).distinct()
+        self.path: list[Candidate] = []
+
+    def search(self, plan: Plan) -> list[Entrant]:
+        job, entrants = self._job, []
+        for lam, mixture in (run for start in self._starts for run in _runs(job, start, plan.rules.max_components)):
+            self.path.append(entry := measure(job, mixture, lam, self._criterion))
+            entrants.append(Entrant(mixture, entry.score))
+            if job.runner:
+                job.runner.log_candidate(entry)
+            if job.interrupted:
+                break
+        return entrants
+
+    def refit(self, winner: Entrant, plan: Plan) -> tuple[Mixture, Candidate]:
+        return winner.mixture, next(entry for entry in self.path if entry.score == winner.score)
+
+
+def _runs(job: Job, start: Snapshot, max_components: int | None) -> Iterator[tuple[float, Mixture]]:
     """Each lambda, and the mixture that it gave."""
     settings, rows, like = job.settings, rows_for_start(job, start), start.live
+    if start.is_fitted and len(like) > (max_components or len(like)):
+        raise ValueError(f"init has more components than max_components={max_components}: drop one of the two.")
     if not job.data.is_rereadable:
         raise ValueError('search="grid" reads the data many times, and this can be read only once: use "path".')
     if not start.is_fitted:

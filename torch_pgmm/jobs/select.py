@@ -2,34 +2,37 @@
 
 import warnings
 from collections.abc import Mapping
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from contextlib import nullcontext
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import torch
+from torch import Tensor
 
-from torch_pgmm.buffers import Snapshot
-from torch_pgmm.clusters import Clusters, find_clusters
-from torch_pgmm.density.mixture import Mixture
-from torch_pgmm.jobs.fit import starting_point
-from torch_pgmm.jobs.grid import grid_runs
-from torch_pgmm.jobs.in_memory import search_in_memory
+from torch_pgmm.buffers import snapshot_of
+from torch_pgmm.jobs.finish import completed, shrunk_if_scarce, with_clusters_found
+from torch_pgmm.jobs.fit import fit_in
+from torch_pgmm.jobs.grid import OnGrid
+from torch_pgmm.jobs.in_memory import InMemory
 from torch_pgmm.jobs.job import Job, open_job
+from torch_pgmm.jobs.measure import measure
 from torch_pgmm.jobs.settings import PathLike, Settings
-from torch_pgmm.jobs.shrinking import shrunk_if_scarce
-from torch_pgmm.jobs.stream import adaptive_pass, estimated_path, refit
-from torch_pgmm.kernels.p_values import own_calibration
+from torch_pgmm.jobs.stream import OnStream
 from torch_pgmm.model import PenalizedGMM, model_from
 from torch_pgmm.runtime.checks import check_choice, check_count
-from torch_pgmm.runtime.devices import Random
+from torch_pgmm.runtime.threads import threads_for
 from torch_pgmm.selection.candidates import Candidate, with_lam_ranges
-from torch_pgmm.selection.search import Rules
-from torch_pgmm.selection.structures import Challenger, has_ample_rows
+from torch_pgmm.selection.choose import Entrant, choose
+from torch_pgmm.selection.plan import Plan, Rules, make_plan
+from torch_pgmm.selection.stability import sample_for_stability, stability
+
+Route = InMemory | OnStream | OnGrid
 
 
 @dataclass(frozen=True)
 class Selection:
-    """What `select` returns."""
+    """What `select` returns. It keeps up to about 16,000 of the rows, for `stability`."""
 
     __module__ = "torch_pgmm"  # as pickles name it
 
@@ -37,6 +40,18 @@ class Selection:
     path: list[Candidate]  # in the order tried
     best: Candidate  # the entry of `model`
     interrupted: bool = False
+    _sample: dict[str, Any] | None = field(default=None, repr=False, compare=False)
+
+    @cached_property
+    def stability(self) -> Tensor:
+        """(n_clusters,): how well each cluster comes back on resampled rows, as a mean Jaccard index from 0 to 1.
+
+        From 0.75 a cluster is firm, and below 0.6 it is not to be trusted. The first use takes eight small selections.
+        """
+        held = snapshot_of(self.model)
+        if self._sample is None or held.clusters is None:
+            raise ValueError("This selection kept no rows, or its model has changed since: run select again.")
+        return stability(held.groups, held.clusters, self._sample)
 
 
 def select(
@@ -102,85 +117,61 @@ def select_in(
     half_life: float | None = None,
     reservoir_size: int | None = None,
 ) -> Selection:
-    """The whole of `select`: on the paper's grid, in memory, or on a stream."""
-    settings = job.settings
+    """The whole of `select`: plan, search, choose, finish."""
+    rules = job.settings.rules(criterion, max_components)
+    route = _route(job, rules, search, half_life, reservoir_size)
+    with threads_for(route.rows.values) if route.rows.stands_for is None else nullcontext():
+        plan = make_plan(route.rows, rules, on_grid=search == "grid")
+        entrants = route.search(plan)
+        winner = Entrant.from_state(
+            job.ranks.from_first(lambda: choose(entrants, route.rows, plan).state()), job.device
+        )
+        return _finish(job, route, winner, plan, fades=half_life is not None)
+
+
+def selection_at(job: Job, n_components: int, lam: float, criterion: str) -> Selection:
+    """One run of `fit`, with what a selection tells of it."""
+    snapshot = with_clusters_found(job, fit_in(job, n_components, lam))
+    entry, rows = measure(job, snapshot.live, lam, criterion), job.data.sample.distinct()
+    plan = make_plan(rows, job.settings.rules(criterion, n_components))
+    assert snapshot.clusters
+    sample = sample_for_stability(snapshot.live, snapshot.clusters, rows, plan, job.seed, lam)
+    return Selection(model_from(snapshot), *with_lam_ranges([entry], entry), job.interrupted, sample)
+
+
+def _route(job: Job, rules: Rules, search: str, half_life: float | None, reservoir_size: int | None) -> Route:
+    """Reads the data: into memory if it is small enough, and else once through."""
     check_choice("search", search, ("path", "grid"))
+    for name, value in (("half_life", half_life), ("reservoir_size", reservoir_size)):
+        if search == "grid" and value is not None:
+            raise ValueError(f'search="grid" reads all the data many times, and cannot forget: drop it or {name}.')
     if reservoir_size is not None:
         check_count("reservoir_size", reservoir_size, minimum=256)
-    if search == "grid" and half_life is not None:
-        raise ValueError('search="grid" reads the data many times and cannot forget: drop it or half_life.')
-    rules = Rules(criterion, settings.penalty, max_components, settings.init_method, exact=settings.exact)
-    challengers: list[Challenger] = []
-
     if search == "grid":
-        results = []
-        for lam, mixture in (run for start in _starts(job) for run in grid_runs(job, start, max_components)):
-            results.append((job.measure(mixture, lam, criterion), mixture))
-            if job.runner:
-                job.runner.log_candidate(results[-1][0])
-            if job.interrupted:
-                break
-        path, (best, mixture) = [entry for entry, _ in results], min(results, key=lambda result: result[0].score)
-
-    elif half_life is None and settings.batch_size is None and (rows := job.hold(reservoir_size)):
+        return OnGrid(job, rules.criterion)
+    if half_life is None and job.settings.batch_size is None and (rows := job.hold(reservoir_size)):
         _check_weights_are_counts(rows.total_weight, int(rows.all_weights().count_nonzero()))
-        start = None if settings.chooses_structure else _starts(job)[0]
-        mixture, path, best, challengers = search_in_memory(job, rows, rules, start)
+        return InMemory(job, rows, rules.criterion)
+    route = OnStream(job, rules, half_life, reservoir_size)
+    if half_life is None and not job.interrupted:
+        _check_weights_are_counts(route.rows.total_weight, round(route.rows.all_stands_for().sum().item()))
+    return route
 
-    else:  # one adaptive pass in the richest structure; the others compete on the rows that it kept
-        stream, on_kept = adaptive_pass(job, _starts(job)[0], rules, half_life, reservoir_size)
-        if half_life is None and not job.interrupted:
-            _check_weights_are_counts(on_kept.n_rows, round(on_kept.rows.all_stands_for().sum().item()))
-        mixture = stream.mixture.live()
-        losers = [other.widened(job.device) for size, other in sorted(stream.by_size.items()) if size != len(mixture)]
-        is_ample = has_ample_rows(on_kept.rows)
-        if settings.chooses_structure and (settings.covariance or not is_ample) and not job.interrupted:
-            rival, _, _, challengers = search_in_memory(job, on_kept.rows, rules, None)
-            judge = stream.sketch_criterion() or on_kept
-            keeps = is_ample and judge.score(mixture).score <= judge.score(rival).score
-            mixture, losers = (mixture, [*losers, rival]) if keeps else (rival, [*losers, mixture])
-        if rereads := half_life is None and job.data.is_rereadable:
-            mixture = refit(job, mixture, on_kept)
-        mixture = job.snapshot(
-            Mixture.from_state(job.ranks.from_first(lambda: on_kept.score(mixture).mixture.state()))
-        ).live
-        path = estimated_path([*losers, mixture], on_kept, job.totals(mixture, criterion) if rereads else None)
-        path[-1] = best = replace(path[-1], lam=0.0 if rereads else stream.lam)
 
-    if (search == "path" or settings.shrinkage) and (shrunk := shrunk_if_scarce(job, mixture, challengers)):
-        path.append(best := job.measure(shrunk, best.lam, criterion, on_sample=half_life is not None))
-        mixture = shrunk
-    if len(mixture) == max_components and not job.interrupted:
-        warnings.warn(
-            f"The best model has max_components={max_components} components, and more may fit better: raise it.",
-            stacklevel=3,
-        )
-    path, best = with_lam_ranges(path, best)
-    snapshot = job.snapshot(mixture.heaviest_first())
-    snapshot = replace(snapshot, calibration=own_calibration(snapshot.live, job.data.sample, snapshot.missing))
-    snapshot = with_clusters_found(job, snapshot)
+def _finish(job: Job, route: Route, winner: Entrant, plan: Plan, fades: bool) -> Selection:
+    mixture, best = route.refit(winner, plan)
+    if plan.may_shrink and not winner.clusters and (shrunk := shrunk_if_scarce(job, mixture, 1 / plan.repeats.copies)):
+        route.path.append(best := measure(job, mixture := shrunk, best.lam, plan.rules.criterion, on_sample=fades))
+    if len(mixture) == (limit := plan.rules.max_components) and not job.interrupted:
+        message = f"The best model has max_components={limit} components, and more may fit better: raise it."
+        warnings.warn(message, stacklevel=4)
+    snapshot, (path, best) = completed(job, mixture, winner.clusters), with_lam_ranges(route.path, best)
     if job.runner:
         job.runner.show_rows(job.data.sample, job.data.columns)
         job.runner.log_result(snapshot, best.log_likelihood / job.data.sample.total_weight, path, best)
-    return Selection(model_from(snapshot), path, best, job.interrupted)
-
-
-def with_clusters_found(job: Job, snapshot: Snapshot) -> Snapshot:
-    """From the rows that the job has kept. Rank 0 does the work, so that all agree."""
-    state = job.ranks.from_first(lambda: find_clusters(snapshot.live, job.data.sample, Random(job.seed)).state())
-    return replace(snapshot, clusters=Clusters.from_state(state))
-
-
-def _starts(job: Job) -> list[Snapshot]:
-    """For a grid or a stream's pass: the structures that fit in memory, the richest first."""
-    settings = job.settings
-    if not settings.chooses_structure:
-        return [starting_point(job, None if settings.start else 1)]
-    starts = []
-    for name in ("full", "diag", "spherical", "tied", *["lowrank"] * (settings.rank is not None)):
-        with suppress(MemoryError):
-            starts.append(job.unfitted(2, name, settings.rank if name == "lowrank" else None))
-    return (starts if settings.covariance else starts[:1]) or [job.unfitted(2, "diag", None)]
+    assert snapshot.clusters
+    sample = sample_for_stability(snapshot.groups, snapshot.clusters, route.rows, plan, job.seed)
+    return Selection(model_from(snapshot), path, best, job.interrupted, sample)
 
 
 def _check_weights_are_counts(total: float, n_rows: int) -> None:
@@ -191,4 +182,4 @@ def _check_weights_are_counts(total: float, n_rows: int) -> None:
     if total < min(1.001, n_rows / 2):
         raise ValueError(message)
     if total < min(0.9 * n_rows, max(n_rows / 3, 30)):
-        warnings.warn(f"The weights are read as counts. {message}", stacklevel=4)
+        warnings.warn(f"The weights are read as counts. {message}", stacklevel=5)

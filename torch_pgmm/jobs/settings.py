@@ -13,6 +13,7 @@ from torch_pgmm.density.penalties import PENALTIES
 from torch_pgmm.em.start import LLOYD_ROUNDS
 from torch_pgmm.model import PenalizedGMM
 from torch_pgmm.runtime.checks import MISSING_MODES, check_choice, check_count, check_number, check_shrinkage
+from torch_pgmm.selection.plan import Rules
 
 PathLike = str | os.PathLike[str]
 
@@ -62,17 +63,30 @@ class Settings:
 
     @property
     def start(self) -> Snapshot | None:
-        return snapshot_of(self.init) if isinstance(self.init, PenalizedGMM) else None
+        return snapshot_of(self.init).without_background() if isinstance(self.init, PenalizedGMM) else None
 
     @property
     def structure(self) -> str:
-        """The one to start in."""
+        """As a checkpoint records it."""
         return self.covariance or "full"
 
     @property
-    def chooses_structure(self) -> bool:
-        return not self.start and (self.covariance == "auto" or (self.covariance is None and self.rank is None))
+    def asked(self) -> tuple[str | None, int | None]:
+        """The covariance structure and the rank that are asked for, by name or by the model to start from."""
+        name = "diag" if self.covariance == "diagonal" else self.covariance
+        if not isinstance(self.init, PenalizedGMM):
+            return name or (None if self.rank is None else "full"), self.rank
+        if name in (None, self.init.covariance):
+            return self.init.covariance, self.init.rank if self.rank is None else self.rank
+        return name, self.rank
 
     @property
     def init_method(self) -> str:
         return self.init if isinstance(self.init, str) else "kmeans"
+
+    def rules(self, criterion: str, max_components: int | None) -> Rules:
+        covariance, rank = self.asked
+        shared = {name: getattr(self, name) for name in ("penalty", "exact", "min_variance", "shrinkage")}
+        return Rules(
+            criterion, max_components=max_components, init=self.init_method, covariance=covariance, rank=rank, **shared
+        )

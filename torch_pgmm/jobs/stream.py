@@ -1,44 +1,77 @@
-"""The stages of a selection on data that is not held."""
+"""The route of `select` for data that is not held."""
 
 from dataclasses import replace
 
-from torch_pgmm.buffers import Snapshot
 from torch_pgmm.density.mixture import Mixture
 from torch_pgmm.em.full_batch import BatchEM
-from torch_pgmm.jobs.fit import STREAM_BATCH
+from torch_pgmm.jobs.fit import STREAM_BATCH, starts_for
+from torch_pgmm.jobs.in_memory import InMemory
 from torch_pgmm.jobs.job import Job
+from torch_pgmm.jobs.measure import totals
 from torch_pgmm.selection.candidates import Candidate, candidate
+from torch_pgmm.selection.choose import Entrant
 from torch_pgmm.selection.criterion import Criterion, summarise
-from torch_pgmm.selection.search import Rules
+from torch_pgmm.selection.plan import Plan, Rules
 from torch_pgmm.selection.streaming import StreamingSearch
 
 REFIT_PASSES, REFIT_TOL = 12, 1e-5
 
 
-def adaptive_pass(
-    job: Job, start: Snapshot, rules: Rules, half_life: float | None, reservoir_size: int | None
-) -> tuple[StreamingSearch, Criterion]:
-    """One pass that finds the components, and the criterion on the rows that it kept."""
-    limits = {"max_components": rules.max_components, "half_life": half_life, "reservoir_size": reservoir_size}
-    stream = job.new_em(StreamingSearch, start, criterion=rules.criterion, shrinkage=False, **limits)  # that comes last
-    job.checkpoint.track(stream)
-    job.run(stream, job.settings.batch_size or int(min(STREAM_BATCH, max((half_life or 1e9) / 8, 16))), 1, tol=0)
-    if stream.floor is None:
-        if job.interrupted:
-            raise KeyboardInterrupt
-        raise ValueError("Every row has a sample_weight of 0: give some rows a weight.")
-    job.data.sample = stream.sample()
-    return stream, Criterion(job.data.sample.distinct(), stream.floor, rules.criterion)
+class OnStream:
+    """A route, as `InMemory` is. One adaptive pass finds the components in the richest structure.
 
+    The plan is made on the rows that this pass kept, and there the other structures compete with its mixture.
+    """
 
-def refit(job: Job, mixture: Mixture, criterion: Criterion) -> Mixture:
-    """A few passes of batch EM over all the rows."""
-    settings = job.settings
-    em = job.new_em(BatchEM, job.snapshot(mixture.heaviest_first()), accelerate=True, min_variance=criterion.floor)
-    if not job.checkpoint.track(em):
-        em.start_from(criterion.rows)
-    job.run(em, None, settings.max_epochs or REFIT_PASSES, REFIT_TOL if settings.tol is None else settings.tol)
-    return job.snapshot(em.settled).live
+    def __init__(self, job: Job, rules: Rules, half_life: float | None, reservoir_size: int | None) -> None:
+        limits = {"max_components": rules.max_components, "half_life": half_life, "reservoir_size": reservoir_size}
+        # Shrinkage comes last, for whichever structure wins.
+        stream = job.new_em(StreamingSearch, starts_for(job)[0], criterion=rules.criterion, shrinkage=False, **limits)
+        job.checkpoint.track(stream)
+        job.run(stream, job.settings.batch_size or int(min(STREAM_BATCH, max((half_life or 1e9) / 8, 16))), 1, tol=0)
+        if stream.floor is None:
+            if job.interrupted:
+                raise KeyboardInterrupt
+            raise ValueError("Every row has a sample_weight of 0: give some rows a weight.")
+        job.data.sample = stream.sample()
+        self._job, self._stream, self._floor = job, stream, stream.floor
+        self.rows = job.data.sample.distinct()
+        self.path: list[Candidate] = []
+
+    def search(self, plan: Plan) -> list[Entrant]:
+        own = self._stream.mixture.live()
+        if self._job.interrupted:
+            return [Entrant(own)]
+        return InMemory(self._job, self.rows, plan.rules.criterion).search(plan, incumbent=own)
+
+    def refit(self, winner: Entrant, plan: Plan) -> tuple[Mixture, Candidate]:
+        """By a few passes of batch EM over all the rows, if they can be read again and do not fade."""
+        job, stream, mixture, settings = self._job, self._stream, winner.mixture, self._job.settings
+        on_kept = Criterion(self.rows, self._floor, plan.rules.criterion, plan.repeats)
+        is_own = winner.structure == (stream.mixture.covariance.name, stream.mixture.covariance.rank)
+        losers = [
+            each.widened(job.device)
+            for size, each in sorted(stream.by_size.items())
+            if size != len(mixture) or not is_own
+        ]
+        rereads = stream.half_life is None and job.data.is_rereadable
+        if not winner.clusters:
+            if rereads:
+                em = job.new_em(
+                    BatchEM, job.snapshot(mixture.heaviest_first()), accelerate=True, min_variance=self._floor
+                )
+                if not job.checkpoint.track(em):
+                    em.start_from(self.rows)
+                job.run(
+                    em, None, settings.max_epochs or REFIT_PASSES, REFIT_TOL if settings.tol is None else settings.tol
+                )
+                mixture = job.snapshot(em.settled).live
+            mixture = job.snapshot(
+                Mixture.from_state(job.ranks.from_first(lambda: on_kept.score(mixture).mixture.state()))
+            ).live
+        self.path = estimated_path([*losers, mixture], on_kept, totals(job, mixture, on_kept.name) if rereads else None)
+        self.path[-1] = replace(self.path[-1], lam=0.0 if rereads else stream.lam)
+        return mixture, self.path[-1]
 
 
 def estimated_path(mixtures: list[Mixture], criterion: Criterion, exact: list[float] | None) -> list[Candidate]:

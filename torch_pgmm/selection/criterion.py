@@ -14,13 +14,15 @@ from torch_pgmm.density.covariance.base import per_component
 from torch_pgmm.density.mixture import Mixture
 from torch_pgmm.density.penalties import LogPenalty
 from torch_pgmm.density.rows import Rows
-from torch_pgmm.em.discrete import islands
+from torch_pgmm.em.converge import check_statistics
+from torch_pgmm.em.discrete import Repeats
 from torch_pgmm.em.steps import RevisitedRows, e_step, kernel_for, m_step
 from torch_pgmm.runtime.devices import full_precision
 
 Number = TypeVar("Number", Tensor, float)
 CRITERIA = ("bic", "icl", "aic")
-POINT_MASS_SHARE = 0.25  # repeated rows that make up this much of the data are a feature, not an accident
+# By how much a chi-squared may exceed twice its degrees: hardly ever, and now and then.
+STRICT_TAIL, LENIENT_TAIL = 40.0, 4.0
 
 
 def parameter_price(criterion: str, n_rows: float) -> float:
@@ -62,37 +64,47 @@ def summarise(mixture: Mixture, rows: Rows, with_entropy: bool) -> FitSummary:
 
 
 class Criterion:
-    """The criterion on fixed rows, which must be distinct."""
+    """-2 log L + c p log(n / c) on distinct rows, if each observation comes in c copies. With c = 1 it is BIC."""
 
-    def __init__(self, rows: Rows, floor: Tensor, name: str, tail_allowance: float = 40) -> None:
-        self.rows, self.floor, self.name, self.tail_allowance = RevisitedRows.of(rows), floor, name, tail_allowance
+    def __init__(
+        self, rows: Rows, floor: Tensor, name: str, repeats: Repeats | None = None, tail: float = STRICT_TAIL
+    ) -> None:
+        self.rows, self.floor, self.name, self._tail = RevisitedRows.of(rows), floor, name, tail
+        self._repeats = repeats or Repeats()
         self.n_rows = rows.total_weight
-        self.per_parameter = parameter_price(name, max(self.n_rows, 1.001))
-        self._islands = islands(rows, floor)
+        self.n_observations = self.n_rows / self._repeats.copies
+        self.per_parameter = self._repeats.copies * parameter_price(name, max(self.n_observations, 1.001))
         self._typical_stands_for = 1.0 if rows.stands_for is None else rows.stands_for.mean().item()
 
-    def score(self, mixture: Mixture) -> Scored:
-        """The score of `mixture`, after widening any component that rests on too few rows."""
+    def lenient_on(self, sample: Rows) -> "Criterion":
+        """For a sample whose result all rows will judge: it understates the evidence for a component."""
+        return Criterion(sample, self.floor, self.name, self._repeats, LENIENT_TAIL)
+
+    def score(self, mixture: Mixture, as_is: bool = False) -> Scored:
+        """Unless it is taken `as_is`, any component that rests on too few rows is widened first."""
         summary = self._summarise(mixture)
-        if (widened := self._widen_thin(mixture, summary)) is not mixture:
+        if not as_is and (widened := self._widen_thin(mixture, summary)) is not mixture:
             mixture, summary = widened, self._summarise(widened)
         prices = self.price(mixture.parameters_each, summary.stands_for)
         shared = (mixture.covariance.n_shared_parameters - 1) * self.per_parameter
         own = len(mixture) * self.price(mixture.parameters_each, summary.mean_stands_for)
         score = -2 * summary.log_likelihood + 2 * summary.entropy + own + shared
+        check_statistics(score)
         return Scored(mixture, summary.log_likelihood, summary.entropy, score, prices)
 
     def price(self, n_parameters: int, stands_for: Number) -> Number:
-        """The criterion's charge for a component, plus what it could gain by chance on a sample.
+        """For a component of p parameters whose rows have the sampling weight s: p log n + (s - 1)(2 p + tail).
 
-        Chance is worth a chi-squared with `n_parameters` degrees of freedom (`tail_allowance` covers its tail), times
-        the number of rows that each of the component's rows stands for. On all rows, this is the criterion itself.
+        A needless component gains a chi-squared with p degrees by chance, and on a sample s times that. The second term
+        covers this gain. On all rows s = 1, and it is the criterion itself.
         """
-        return n_parameters * self.per_parameter + (stands_for - 1) * (2 * n_parameters + self.tail_allowance)
+        return n_parameters * self.per_parameter + (stands_for - 1) * (2 * n_parameters + self._tail)
 
     def max_components(self, covariance: Covariance) -> int:
-        """The most that the rows can support. A group of repeated rows that lies apart can always have one."""
-        return sum(map(covariance.max_components, self._islands or [len(self.rows)]))
+        """The most that the rows can support. An island of frequent rows can always have one."""
+        others = len(self.rows) - sum(islands := self._repeats.islands)
+        has_others = others >= self.rows.n_features + 4 or not islands
+        return sum(map(covariance.max_components, islands)) + has_others * covariance.max_components(others)
 
     def typical_price(self, mixture: Mixture) -> float:
         return self.price(mixture.parameters_each, self._typical_stands_for)
@@ -109,9 +121,8 @@ class Criterion:
         if len(mixture) == 1 or summary.fewest_distinct_rows >= covariance.min_rows:
             return mixture
         supported = summary.distinct_rows >= covariance.min_rows
-        thin = summary.counts < covariance.min_rows
-        if supported.any() and not self._islands:
-            thin = thin | (~supported & (mixture.weights < POINT_MASS_SHARE))
+        is_frequent = summary.counts >= self._repeats.frequent * summary.distinct_rows * summary.stands_for / 2
+        thin = ~supported & ~is_frequent
         if not thin.any():
             return mixture
         if supported.any():

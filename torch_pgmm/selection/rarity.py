@@ -1,7 +1,5 @@
 """How unusual a row is under a mixture."""
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
@@ -27,13 +25,3 @@ def tail_surprise(squared_distances: Tensor, n_features: int) -> Tensor:
     """Chernoff's bound on -log P(chi-squared > the distance)."""
     ratio = (squared_distances / n_features).clamp(min=1)
     return n_features / 2 * (ratio - 1 - torch.log(ratio))
-
-
-def radial_dispersion(mixture: Mixture, rows: Rows) -> float:
-    """The variance of the rows' squared distances within their components, over that for Gaussian rows: about 1."""
-    rows = replace(rows[~rows.values.isnan().any(1)], incomplete=False) if rows.incomplete else rows
-    if len(rows) < 2:
-        return 1.0
-    peaks, tops = mixture.log_peaks(), [log_joint.max(0) for _, log_joint in log_joints(mixture, rows)]
-    distances = torch.cat([2 * (peaks[labels] - top) for top, labels in tops])
-    return float(distances.var() / (2 * distances.mean().clamp(min=1)))

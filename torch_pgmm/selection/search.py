@@ -1,51 +1,37 @@
-"""The default search: down a penalized path from many components, then local moves from its best."""
+"""The search within one covariance structure: down a penalized path from many components, then merges and splits."""
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
+import numpy as np
 from torch import Tensor
 
 from torch_pgmm.density.mixture import Mixture
 from torch_pgmm.density.penalties import LogPenalty, Penalty, penalty_named
 from torch_pgmm.density.rows import Rows
-from torch_pgmm.em.converge import Outcome, converge
+from torch_pgmm.em.converge import converge
+from torch_pgmm.em.discrete import Repeats
 from torch_pgmm.em.start import initial_mixture
-from torch_pgmm.kernels import fused
-from torch_pgmm.runtime.checks import check_choice, check_count, check_memory
+from torch_pgmm.runtime.checks import check_memory
 from torch_pgmm.runtime.devices import Random
-from torch_pgmm.selection.criterion import CRITERIA, Criterion, Scored
+from torch_pgmm.selection.criterion import Criterion, Scored
 from torch_pgmm.selection.moves import Move, apply, disjoint, propose_merges, propose_splits
 from torch_pgmm.selection.moves.perturbations import perturbations
+from torch_pgmm.selection.plan import Rules
 
-PATH_PASSES, TRIAL_PASSES, FINAL_PASSES = 6, 30, 100
-# A move is tried if its estimated change is below this many prices: EM makes up for some of the estimate.
-SPLIT_LIMIT, MERGE_LIMIT = 0.55, 3.0
-PATIENCE = 4  # moves of a kind that may fail before the rest are given up; the path is allowed twice as many steps
-# Data that is far from Gaussian rewards new components for a long time. Once its trials have cost this many rows x
-# parameters, a search makes only moves that pay as they stand, and stops at a round that gains too little per row.
-EFFORT, FEWEST_TRIALS, WORTHWHILE_GAIN = 1.5e8, 10, 0.03
-# Where one pass costs this many rows x parameters, and a third of several components would gain by a split, it is far
-# from Gaussian for all to see. The search then turns hasty: it takes strides of many moves, with looser refits.
-HASTY_WORK, HASTY_COMPONENTS = 5e7, 6
-STRIDE_LIMIT, STRIDE_GAIN = 0.2, 0.3  # as SPLIT_LIMIT and WORTHWHILE_GAIN
-STRIDE_TOLERANCE, HASTY_FINAL_TOLERANCE = 0.015, 2e-3  # in log-likelihood per row
-FEWEST_FUSED_TRUNCATED = 512
-
-
-@dataclass(frozen=True)
-class Rules:
-    criterion: str = "bic"
-    penalty: str = "log"
-    max_components: int | None = None
-    init: str = "kmeans"
-    effort: float = 1.0
-    exact: bool = False
-
-    def __post_init__(self) -> None:
-        check_choice("criterion", self.criterion, CRITERIA)
-        if self.max_components is not None:
-            check_count("max_components", self.max_components)
+# Passes of EM: between two rounds of merges on the path, where most spare components die in the first few; in a trial.
+PATH_PASSES, TRIAL_PASSES = 6, 30
+# In prices of a component. A move gets a trial if its estimated change is below this, since EM makes up for some.
+SPLIT_LIMIT, MERGE_LIMIT, NEARLY_PAYS = 0.55, 3.0, 0.2
+PATIENCE = 4  # moves of a kind that may fail in a round; the path may take twice as many steps past its best
+BUDGET = 2.5e9  # rows x parameters over all trials, at which a gain of 1 in the score for each row is negligible
+MOST_NEGLIGIBLE = 0.3  # in the score, for each row
+DOUBLING = True
+PERTURB = True
+LAM = 1
+CAP = 0.3
+QUICK = True
 
 
 class SearchHooks:
@@ -59,172 +45,171 @@ class SearchHooks:
     def on_scored(self, scored: Scored, lam: float, followed: bool) -> None:
         """`followed` says whether the search goes on from this mixture."""
 
+    @property
+    def is_stopped(self) -> bool:
+        """Whether to return the best so far."""
+        return False
+
 
 def default_components(like: Mixture, n_rows: int) -> int:
-    """The root of n, as far as each component has rows for its parameters."""
+    """The root of n, as far as each component has two rows for each parameter; but 16 may always be tried."""
     return min(math.ceil(math.sqrt(n_rows)), max(n_rows // (2 * like.parameters_each), 16))
+
+
+def path_lambda(mixture: Mixture, n_rows: float) -> float:
+    """1 / 2n: a component dies below D_f / 2 rows, as under minimum message length (Figueiredo and Jain, 2002).
+
+    It is lower where that would be more than 0.3 of the average component's rows, or most would die at once.
+    """
+    return min(LAM / (2 * n_rows), CAP / (len(mixture) * mixture.parameters_each))
 
 
 class Search:
     """A search on distinct rows in memory. `like` is any mixture of the structure wanted."""
 
     def __init__(
-        self, rows: Rows, floor: Tensor, like: Mixture, rules: Rules, random: Random, hooks: SearchHooks | None = None
+        self,
+        rows: Rows,
+        floor: Tensor,
+        like: Mixture,
+        rules: Rules,
+        random: Random,
+        hooks: SearchHooks | None = None,
+        repeats: Repeats | None = None,
+        hierarchy: np.ndarray | None = None,
     ) -> None:
-        self.criterion = Criterion(rows, floor, rules.criterion)
+        self.criterion = Criterion(rows, floor, rules.criterion, repeats)
         self._like, self._rules, self._random, self._hooks = like, rules, random, hooks or SearchHooks()
         self._limit = min(rules.max_components or len(rows), self.criterion.max_components(like.covariance))
-        self._effort_left, self._is_hasty = rules.effort, False
+        self._hierarchy = hierarchy
+        self._spent = 0.0  # of the budget
+        self._divisible = 0.0  # the share of the components whose split would pay
+
+    @property
+    def negligible(self) -> float:
+        """The gain in score that is not worth another round. It sets the tolerance of the refits too.
+
+        Rows that are far from Gaussian reward new components without end, and show it in that many splits pay at once.
+        So this grows with that share, and with the work done. On Gaussian clusters it stays near 0.
+        """
+        return self.criterion.n_rows * min(self._divisible * self._spent, MOST_NEGLIGIBLE)
 
     def from_scratch(self) -> Scored:
-        return self.improve(self.descend().mixture)
+        return self.improve(_best(self.descend()).mixture)
 
-    def descend(self, start: Mixture | None = None, to_beat: float = math.inf, near: int = 0) -> Scored:
-        """The best of a path from `start` or from K-means; again from twice as many while that start proves too small.
-
-        Another structure may score `to_beat` with `near` components. If four times as many do worse, it gives up.
-        """
+    def descend(self, start: Mixture | None = None) -> list[Scored]:
+        """The mixtures on a path from `start`; or from K-means, and again from twice as many if that proves too few."""
         if start is not None:
-            return self._best_on_path(start)
-        n_rows = min(len(self.criterion.rows), self._path_rows(1))
-        size = default_components(self._like, n_rows)
-        size = max(min(size, max(2 * near, 16)), math.ceil(1.3 * near)) if near else size
-        size = min(self._rules.max_components or size, self._limit)
-        best = self._best_on_path(size)
-        while 0.8 * size < len(best.mixture) and size < self._limit and not self._is_hasty:
-            if best.score > to_beat and size >= 4 * near:
-                break
-            size = min(2 * size, self._limit)
-            best = min(best, self._best_on_path(size), key=lambda scored: scored.score)
-        return best
+            return self._scored_path(start)
+        size = default_components(self._like, min(len(self.criterion.rows), self._path_rows(1)))
+        results = self._scored_path(size := min(self._rules.max_components or size, self._limit))
+        while (
+            DOUBLING
+            and 0.8 * size < len(_best(results).mixture)
+            and size < self._limit
+            and self._is_thorough(_best(results))
+        ):
+            results += self._scored_path(size := min(2 * size, self._limit))
+        return results
 
     def improve(self, start: Mixture) -> Scored:
-        """Merge and split until neither helps."""
-        best = self.criterion.score(start) if self._is_hasty else self.refit(start)
+        """Rounds of merges and splits, until one gains next to nothing."""
+        best = self._refit(start)
         while len(best.mixture) > self._limit:
-            best = self.refit(apply(best.mixture, propose_merges(best, self.criterion)[:1]))
-        while not self._is_hasty:
-            before, merges = best, propose_merges(best, self.criterion)
-            best = self._try(best, merges, MERGE_LIMIT, len(merges))
-            if best is before or self._effort_left <= 0:
-                best = self._grow(best, merges if best is before else [])
-            if best is before and self._effort_left > 0:
-                starts = perturbations(best.mixture, self.criterion.n_rows, may_grow=len(best.mixture) < self._limit)
-                best = next((better for start in starts if (better := self._trial(before, start)) is not before), best)
-            if before.score - best.score <= (self._effort_left <= 0) * WORTHWHILE_GAIN * self.criterion.n_rows:
-                return best
-        while True:
-            splits = propose_splits(best, self.criterion, self._random, quick=True)
-            before, best = best, self._stride(best, splits, propose_merges(best, self.criterion))
-            if before.score - best.score < STRIDE_GAIN * self.criterion.n_rows:
-                return best
-
-    def finish(self, best: Scored, max_passes: int | None, tol: float | None) -> Outcome:
-        """Run the winner to convergence, and report it."""
-        n_rows = self.criterion.n_rows
-        usual = HASTY_FINAL_TOLERANCE * n_rows if self._is_hasty else max(0.005, 1e-7 * n_rows * len(best.mixture))
-        tolerance = usual if tol is None else tol * n_rows
-        outcome = converge(
-            best.mixture,
-            self.criterion.rows,
-            LogPenalty(0),
-            self.criterion.floor,
-            max_passes or FINAL_PASSES,
-            tolerance,
-            self._is_exact(best.mixture),
-        )
-        self._hooks.on_scored(self.criterion.score(outcome.mixture), 0.0, followed=True)
-        return outcome
-
-    def refit(self, start: Mixture) -> Scored:
-        scored = self._unpenalized(start)
-        self._hooks.on_scored(scored, 0.0, followed=True)
-        return scored
+            best = self._refit(apply(best.mixture, propose_merges(best, self.criterion)[:1]))
+        self._hooks.on_scored(best, 0.0, followed=True)
+        while not self._hooks.is_stopped:
+            before, best = best, self._round(best)
+            if before.score - best.score <= self.negligible:
+                break
+        return best
 
     def _path_rows(self, n_components: int) -> int:
+        """Enough for each parameter and each component, and otherwise as many as take a millisecond or two a pass."""
         each = self._like.parameters_each
         return max(16384 if each < 32 else 8192, 12 * each, 64 * n_components)
 
-    def _best_on_path(self, start: Mixture | int) -> Scored:
-        """The best mixture on the path. The path sees a sample; all rows score its lower part."""
-        rows, floor = self.criterion.rows, self.criterion.floor
-        size = start if isinstance(start, int) else len(start)
+    def _scored_path(self, start: Mixture | int) -> list[Scored]:
+        """The path sees a sample of large data. All rows then score those of its mixtures in which no merge pays."""
+        criterion = on_sample = self.criterion
+        rows, size = criterion.rows, start if isinstance(start, int) else len(start)
         check_memory(size, rows.n_features, self._like.covariance.factor[0].numel(), rows.device)
-        on_sample = self.criterion
-        if len(rows) > 1.5 * self._path_rows(size):
-            # A lenient criterion, since a sample understates the evidence for a component.
-            on_sample = Criterion(rows.subsample(self._path_rows(size), self._random), floor, self._rules.criterion, 4)
+        if is_sampled := len(rows) > 1.5 * self._path_rows(size):
+            on_sample = criterion.lenient_on(rows.subsample(self._path_rows(size), self._random))
         if isinstance(start, int):
-            start = initial_mixture(on_sample.rows, start, self._like, floor, self._random, self._rules.init)
+            method = self._rules.init if self._hierarchy is None else self._hierarchy
+            start = initial_mixture(on_sample.rows, start, self._like, criterion.floor, self._random, method)
         price, results = on_sample.typical_price(start), []
         for local, lam, next_change in self._path(start, on_sample, price):
-            is_redundant = next_change < 0
-            if on_sample is not self.criterion and is_redundant:
+            if is_sampled and next_change < 0 and not self._hooks.is_stopped:
                 continue
-            results.append(local if on_sample is self.criterion else self.criterion.score(local.mixture))
+            results.append(criterion.score(local.mixture) if is_sampled else local)
             self._hooks.on_scored(results[-1], lam, followed=True)
-            best = min(results, key=lambda scored: scored.score)
-            if len(results) == 1 and 2 * len(best.mixture) > size and self._may_hasten(best.mixture):
-                self._hasten_if_many_pay(best, splits := propose_splits(best, self.criterion, self._random, quick=True))
-                if self._is_hasty:
-                    return self._stride(best, splits, [])
+            best = _best(results)
+            if is_sampled and len(results) == 1 and 2 * len(best.mixture) > size:  # the start may be far too small
+                self._spend(best.mixture)
+                self._splits(best, quick=True)
             n_misses = len(results) - 1 - [scored.score for scored in results].index(best.score)
-            # The sample's own noise is about a price for each component.
-            margin = price * (3 if on_sample is self.criterion else 3 + len(local.mixture) / 2)
-            # A step is costly on large data, so there the next one is foreseen: EM seldom makes up half of a merge.
-            foreseen = results[-1].score + (next_change / 2 if n_misses and on_sample is not self.criterion else 0)
-            if not is_redundant and (foreseen > best.score + margin or n_misses >= 2 * PATIENCE):
+            # A sample's own noise is half a price for each component. Its steps are costly to score, so the next one
+            # is foreseen: EM seldom makes up half of what a merge loses.
+            margin = price * (3 + is_sampled * len(local.mixture) / 2)
+            foreseen = results[-1].score + (next_change / 2 if n_misses and is_sampled else 0)
+            is_past_best = next_change >= 0 and (foreseen > best.score + margin or n_misses >= 2 * PATIENCE)
+            if is_past_best or not self._is_thorough(best):
                 break
-        return best
+        return results
 
     def _path(self, mixture: Mixture, criterion: Criterion, price: float) -> Iterator[tuple[Scored, float, float]]:
         """Penalized runs with merges between them: each one's score, lambda, and what the best merge would change."""
         while True:
-            # A component dies below D_f / 2 rows, unless that would wipe out many at once.
-            lam = min(1 / (2 * criterion.n_rows), 0.3 / (len(mixture) * mixture.parameters_each))
-            penalty = penalty_named(self._rules.penalty, lam)
-            scored = criterion.score(
-                self._hooks.run(mixture, criterion.rows, penalty, criterion.floor, PATH_PASSES, 0.02 * price)
-            )
-            merges = propose_merges(scored, criterion)
-            paying = disjoint([move for move in merges if move.change < 0])
-            yield scored, lam, merges[0].change if merges else math.inf
+            penalty = penalty_named(self._rules.penalty, path_lambda(mixture, criterion.n_observations))
+            mixture = self._hooks.run(mixture, criterion.rows, penalty, criterion.floor, PATH_PASSES, 0.02 * price)
+            merges = propose_merges(scored := criterion.score(mixture), criterion)
+            yield scored, penalty.lam, merges[0].change if merges else math.inf
             if not merges:
                 return
+            paying = disjoint([move for move in merges if move.change < 0])
             # A lenient criterion keeps many that are there by chance, and one at a time would be slow.
             doubtful = [move for move in merges if move.change < 2 * price and criterion is not self.criterion]
             mixture = apply(scored.mixture, paying or disjoint(doubtful)[: len(mixture) // 4] or merges[:1])
 
-    def _grow(self, best: Scored, merges: list[Move]) -> Scored:
-        room = self._limit - len(best.mixture)
+    def _round(self, best: Scored) -> Scored:
+        """The first to gain of merges, splits and long shots; or, short of budget, all the moves that pay, at once."""
+        room, merges = self._limit - len(best.mixture), propose_merges(best, self.criterion)
+        is_thorough = self._is_thorough(best)
+        if is_thorough and (better := self._try(best, merges, MERGE_LIMIT, len(merges))) is not best:
+            return better
         if not room and len(best.mixture) < 3:
             return best
-        splits = propose_splits(best, self.criterion, self._random)
+        splits = self._splits(best, quick=not is_thorough)
+        if not is_thorough:
+            paying = [move for move in splits if move.relative_change < NEARLY_PAYS]
+            moves = disjoint(paying[:room] + [move for move in merges if move.change < 0])
+            return self._trial(best, apply(best.mixture, moves)) if moves else best
         if room:
-            self._hasten_if_many_pay(best, splits)
-            return self._try(best, splits, SPLIT_LIMIT, room)
-        # At the limit, a split must be paid for with a merge elsewhere.
-        for split in splits[:1]:
-            swap = disjoint([split, *merges])[:2]
-            if len(swap) == 2 and split.change + swap[1].change < split.price:
-                return self._trial(best, apply(best.mixture, swap))
-        return best
+            better = self._try(best, splits, SPLIT_LIMIT, room)
+        else:  # at the limit, a split must be paid for with a merge elsewhere
+            swap = disjoint([*splits[:1], *merges])[:2] if splits else []
+            pays = len(swap) == 2 and swap[0].change + swap[1].change < swap[0].price
+            better = self._trial(best, apply(best.mixture, swap)) if pays else best
+        for start in (
+            perturbations(best.mixture, self.criterion.n_rows, may_grow=room > 0) if better is best and PERTURB else ()
+        ):
+            if (better := self._trial(best, start)) is not best:
+                break
+        return better
 
-    def _may_hasten(self, mixture: Mixture) -> bool:
-        is_costly = len(self.criterion.rows) * mixture.n_parameters > HASTY_WORK
-        return is_costly and HASTY_COMPONENTS <= len(mixture) < self._limit
+    def _splits(self, best: Scored, quick: bool) -> list[Move]:
+        splits = propose_splits(best, self.criterion, self._random, quick)
+        self._divisible = sum(move.relative_change < NEARLY_PAYS for move in splits[1:]) / len(best.mixture)
+        return splits
 
-    def _hasten_if_many_pay(self, best: Scored, splits: list[Move]) -> None:
-        n_paying = sum(move.relative_change < STRIDE_LIMIT for move in splits)
-        gain = -sum(min(move.change, 0) for move in splits)
-        if 3 * n_paying > len(best.mixture) and gain > WORTHWHILE_GAIN * self.criterion.n_rows:
-            self._is_hasty |= self._may_hasten(best.mixture)
+    def _spend(self, mixture: Mixture) -> None:
+        self._spent += len(self.criterion.rows) * mixture.n_parameters / (BUDGET * self._rules.effort)
 
-    def _stride(self, best: Scored, splits: list[Move], merges: list[Move]) -> Scored:
-        """All the moves that should pay, at once."""
-        splits = [move for move in splits if move.relative_change < STRIDE_LIMIT][: self._limit - len(best.mixture)]
-        moves = disjoint(splits + [move for move in merges if move.change < 0])
-        return self._trial(best, apply(best.mixture, moves)) if moves else best
+    def _is_thorough(self, best: Scored) -> bool:
+        """Whether a single move, which gains about the price of a component, is still worth a trial."""
+        return self.negligible < self.criterion.typical_price(best.mixture) and not self._hooks.is_stopped
 
     def _try(self, best: Scored, moves: list[Move], limit: float, at_most: int) -> Scored:
         """All the moves that should pay, at once; failing that, the promising ones in turn."""
@@ -233,9 +218,9 @@ class Search:
             return better
         places, failures = list(range(len(best.mixture))), 0  # the old index of each component
         for move in moves:
-            if failures >= (PATIENCE if self._effort_left > 0 else 1) or not at_most:
+            if failures >= PATIENCE or not at_most or self._hooks.is_stopped:
                 break
-            if move.relative_change > (limit if self._effort_left > 0 else 0) or not set(move.removed) <= set(places):
+            if move.relative_change > limit or not set(move.removed) <= set(places):
                 continue
             start = apply(best.mixture, [replace(move, removed=tuple(map(places.index, move.removed)))])
             if (better := self._trial(best, start)) is best:
@@ -248,32 +233,24 @@ class Search:
         return best
 
     def _trial(self, best: Scored, start: Mixture) -> Scored:
-        trial = self._unpenalized(start)
-        self._effort_left -= min(len(self.criterion.rows) * start.n_parameters / EFFORT, 1 / FEWEST_TRIALS)
-        same_size = len(trial.mixture) == len(best.mixture)
-        wins = (
-            trial.score
-            < best.score - (0.02 * self.criterion.typical_price(start) + 4e-6 * self.criterion.n_rows) * same_size
-        )
+        """The refit of `start` if it wins. One of the same size must win by more than further passes would give."""
+        self._spend(start)
+        trial = self._refit(start)
+        is_same_size = len(trial.mixture) == len(best.mixture)
+        wins = trial.score < best.score - is_same_size * 4 * self._tolerance(start)
         self._hooks.on_scored(trial, 0.0, followed=wins)
         return trial if wins else best
 
-    def _unpenalized(self, start: Mixture) -> Scored:
-        rows, floor = self.criterion.rows, self.criterion.floor
-        outcome = converge(
-            start, rows, LogPenalty(0), floor, TRIAL_PASSES, self._tolerance(start), self._is_exact(start)
-        )
+    def _refit(self, start: Mixture) -> Scored:
+        rows, floor, tolerance = self.criterion.rows, self.criterion.floor, self._tolerance(start)
+        outcome = converge(start, rows, LogPenalty(0), floor, TRIAL_PASSES, tolerance, self._rules.exact)
         return self.criterion.score(outcome.mixture)
 
-    def _is_exact(self, mixture: Mixture) -> bool:
-        """Truncation saves the fused kernel little, short of several hundred components, and blurs convergence."""
-        saves_little = len(mixture) < FEWEST_FUSED_TRUNCATED and fused.suits(mixture, self.criterion.rows.values)
-        return self._rules.exact or (saves_little and not self._is_hasty)
-
     def _tolerance(self, mixture: Mixture) -> float:
-        """Small beside a component's price, and above the rounding of a float32 sum."""
-        if self._is_hasty:
-            return STRIDE_TOLERANCE * self.criterion.n_rows
-        return max(
-            0.004 * self.criterion.typical_price(mixture) * max(len(mixture) / 8, 1), 1e-6 * self.criterion.n_rows
-        )
+        """In log-likelihood: small beside a price and beside a negligible gain, and above a float32 sum's rounding."""
+        of_price = 0.004 * self.criterion.typical_price(mixture) * max(len(mixture) / 8, 1)
+        return max(of_price, self.negligible / 20, 1e-6 * self.criterion.n_rows)
+
+
+def _best(results: list[Scored]) -> Scored:
+    return min(results, key=lambda scored: scored.score)

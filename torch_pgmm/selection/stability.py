@@ -1,0 +1,91 @@
+"""How well each cluster comes back on resampled rows: the mean Jaccard index of Hennig (2007)."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_pgmm.clusters import Clusters, ClusterScores, find_clusters
+from torch_pgmm.density.mixture import Mixture
+from torch_pgmm.density.penalties import penalty_named
+from torch_pgmm.density.rows import Rows
+from torch_pgmm.em.converge import converge
+from torch_pgmm.em.start import initial_mixture
+from torch_pgmm.kernels import scoring
+from torch_pgmm.runtime.devices import Random, full_precision
+from torch_pgmm.runtime.threads import threads_for
+from torch_pgmm.selection.choose import Entrant, choose
+from torch_pgmm.selection.plan import Plan, Rules, make_plan
+from torch_pgmm.selection.structures import FINAL_PASSES, find_entrants, refitted
+
+N_RESAMPLES = 8  # which gives a standard error below 0.1 as a rule, and bounds the cost
+KEPT_SHARE = 1 - 1 / math.e  # of the observations: those that a bootstrap sample holds at least once
+MOST_ROWS, FEWEST_EACH = 2**14, 200  # observations that are kept of large data, and of each of its clusters
+
+
+def sample_for_stability(
+    mixture: Mixture, clusters: Clusters, rows: Rows, plan: Plan, seed: int, lam: float | None = None
+) -> dict[str, Any]:
+    """All that `stability` needs, as plain state. With a `lam`, the mixture came from one run, not a search."""
+    counts = (rows.all_weights() / plan.repeats.copies).cpu().double().numpy()
+    rates = np.ones(len(rows))
+    if len(rows) > MOST_ROWS or rows.stands_for is not None:
+        labels = _labels(mixture, clusters, rows.values)
+        rates = np.maximum(MOST_ROWS / counts.sum(), FEWEST_EACH / np.bincount(labels, counts)[labels])
+        rates = np.minimum(rates, 1 / rows.all_stands_for().cpu().numpy())
+        counts = counts * rates
+        counts = np.floor(counts + np.random.default_rng(seed).random(len(rows)))
+    kept = np.flatnonzero(counts)
+    values = rows.values[torch.from_numpy(kept).to(rows.device)].cpu()
+    found = {"rules": vars(plan.rules), "seed": seed, "lam": lam, "n_clusters": clusters.n_clusters}
+    return {"values": values, "counts": torch.from_numpy(counts[kept]), "incomplete": rows.incomplete, **found}
+
+
+def stability(mixture: Mixture, clusters: Clusters, sample: dict[str, Any]) -> Tensor:
+    """For each cluster C, the mean over the resamples of max |C & D| / |C | D| over the clusters D found afresh there.
+
+    A resample leaves out repeats, which would look like clumps. If `clusters` is another cut than the one that was
+    found, the fresh trees are cut into as many.
+    """
+    device, counts = mixture.means.device, sample["counts"].numpy()
+    values, observations = sample["values"].to(device), np.maximum(counts.round(), 1).astype(int)
+    ours, totals = _labels(mixture, clusters, values), np.zeros((2, clusters.n_clusters))
+    for number in range(N_RESAMPLES):
+        weights = (
+            np.random.default_rng([sample["seed"], number]).binomial(observations, KEPT_SHARE) / observations * counts
+        )
+        if not weights.any():
+            continue
+        rows = Rows(values, torch.from_numpy(weights), incomplete=sample["incomplete"]).to(device).distinct()
+        with threads_for(values), torch.inference_mode(), full_precision(device):
+            fresh, tree = _found_afresh(mixture, rows, Rules(**sample["rules"]), sample["seed"] + number, sample["lam"])
+        if clusters.n_clusters != sample["n_clusters"]:
+            tree = tree.cut(min(clusters.n_clusters, len(fresh)), fresh.weights.cpu().numpy())
+        shared = np.zeros((clusters.n_clusters, tree.n_clusters))
+        np.add.at(shared, (ours, _labels(fresh, tree, values)), weights)
+        either = shared.sum(1, keepdims=True) + shared.sum(0) - shared
+        totals += (shared / either.clip(1e-30)).max(1), shared.any(1)
+    return torch.from_numpy(totals[0] / totals[1].clip(1)).float().to(device)
+
+
+def _found_afresh(like: Mixture, rows: Rows, rules: Rules, seed: int, lam: float | None) -> tuple[Mixture, Clusters]:
+    plan = make_plan(rows, rules)
+    if lam is None:
+        winner = choose(find_entrants(rows, plan, seed), rows, plan)
+        winner = replace(winner, mixture=refitted(winner, rows, plan, None, None)[0].mixture)
+    else:
+        start = initial_mixture(rows, rules.max_components or len(like), like, plan.floor, Random(seed), rules.init)
+        penalty, tolerance = penalty_named(rules.penalty, lam), 1e-5 * rows.total_weight
+        winner = Entrant(converge(start, rows, penalty, plan.floor, FINAL_PASSES, tolerance).mixture)
+    return winner.mixture, winner.clusters or find_clusters(winner.mixture, rows, Random(seed))
+
+
+def _labels(mixture: Mixture, clusters: Clusters, values: Tensor) -> np.ndarray:
+    return (
+        scoring.score(mixture, values, "marginalize", ClusterScores(clusters.labels, values.device).labels)
+        .cpu()
+        .numpy()
+    )

@@ -31,15 +31,20 @@ class Shrinkage:
     Structures that do not keep whole matrices take `diagonal` for 1.
     """
 
-    rows: float
-    diagonal: float = 1.0
+    rows: float | Tensor
+    diagonal: float | Tensor = 1.0
     spherical: float = 0.0
 
     def covariances(self, statistics: Statistics, floor: Tensor) -> Covariance:
         """The M-step. The counts must be numbers of rows."""
         structure, scatter, counts = statistics.covariance, statistics.scatter, statistics.counts
         variances = structure.diagonal_of(scatter).sum(0) / counts.sum()
-        target = structure.scatter_of_diagonal(variances + self.spherical * variances.maximum(floor).median())
-        if isinstance(structure, Full):
-            target = target.lerp(scatter.sum(0) / counts.sum(), 1 - self.diagonal)
+        target = self.target(statistics, variances + self.spherical * variances.maximum(floor).median())
         return structure.improve(scatter + self.rows * target, counts + self.rows, floor)
+
+    def target(self, statistics: Statistics, variances: Tensor) -> Tensor:
+        """T as the scatter of one row, with (d,) `variances` as its diagonal part."""
+        target = statistics.covariance.scatter_of_diagonal(variances)
+        if isinstance(statistics.covariance, Full):
+            return target.lerp(statistics.scatter.sum(0) / statistics.counts.sum(), 1 - self.diagonal)
+        return target

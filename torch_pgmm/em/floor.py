@@ -1,6 +1,6 @@
 """The least variance that a component may have in each column, read off the data's own scale."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,13 +10,26 @@ from torch_pgmm.em.discrete import point_mass_share
 from torch_pgmm.runtime.checks import as_float_tensor
 from torch_pgmm.runtime.devices import Random, median, moved, widest_dtype
 
-SAMPLE_ROWS = 2048  # enough to show a column's steps and ties
+SAMPLE_ROWS, SAMPLE_VALUES = 2048, 2**17  # enough to show a column's steps and ties; fewer rows if they are wide
 RELATIVE_WIDTH = 2e-4  # of a column's length; its square is about the precision of float32
 CONSTANT_ROWS = 30  # beyond so many rows, the variance that a constant column is given fades as 1 / n
 
 
-def variance_floor(rows: Rows, min_variance: Any = None, is_settled: bool = False, for_search: bool = False) -> Tensor:
-    """(d,) variances: `min_variance` if it is given, else the square of the widest of three widths.
+class Floors(NamedTuple):
+    """(d,) variances for each stage of a fit."""
+
+    search: Tensor
+    fit: Tensor
+    settled: Tensor  # once the rows keep their components
+
+
+def variance_floor(rows: Rows, min_variance: Any = None, is_settled: bool = False) -> Tensor:
+    floors = floors_of(rows, min_variance)
+    return floors.settled if is_settled else floors.fit
+
+
+def floors_of(rows: Rows, min_variance: Any = None) -> Floors:
+    """`min_variance` if it is given, else the square of the widest of three widths.
 
     - A small part of the length that the column's values cover, leaving out gaps between clusters and the
       way to an outlier. This keeps collinear columns finite, at one level for all components.
@@ -26,7 +39,7 @@ def variance_floor(rows: Rows, min_variance: Any = None, is_settled: bool = Fals
       chance of a tie, for the same reason.
 
     The last two shrink by the share of the rows that are point masses, and stop at the column's own deviation. That
-    stop is lifted `for_search`: at half a step, giving the ones of an indicator column a component gains 2 p (1 - p)
+    stop is lifted for the search: at half a step, giving the ones of an indicator column a component gains 2 p (1 - p)
     a row, which is less than the entropy that it costs, so one-hot patterns cannot hide the other columns.
 
     A constant column has no scale of its own, and may yet vary. It borrows that of the narrow ones among the others.
@@ -34,8 +47,8 @@ def variance_floor(rows: Rows, min_variance: Any = None, is_settled: bool = Fals
     """
     dtype = widest_dtype(rows.device)
     if min_variance is not None:
-        return moved(given_floor(min_variance, rows.n_features), rows.device, dtype)
-    sample = rows.subsample(SAMPLE_ROWS, Random(0)).distinct()
+        return Floors(*[moved(given_floor(min_variance, rows.n_features), rows.device, dtype)] * 3)
+    sample = rows.subsample(min(max(SAMPLE_VALUES // rows.n_features, 256), SAMPLE_ROWS), Random(0)).distinct()
     values = sample.values.to(dtype)
     if len(values) < 2:
         values = torch.cat([values, values, values.new_zeros(2, rows.n_features)])[:2]
@@ -53,14 +66,16 @@ def variance_floor(rows: Rows, min_variance: Any = None, is_settled: bool = Fals
         tie_chance = tie_chance + (copies * (copies - 1)).sum().clamp(min=0) / copies.sum().square()
     has_repeats = (tie_chance > 0) | (_is_multiple(steps, smallest) & (n_steps > 1))
     on_lattice = (quartile < 1.5 * smallest) & has_repeats
-    width = torch.where(on_lattice, _lattice_width(gaps, smallest, for_search), covered * tie_chance / 2)
-    width = width * (1 - point_mass_share(sample))
+    step, is_uneven = _lattice_step(gaps, smallest)
+    width = torch.where(on_lattice, step.where(is_uneven, step / 2), covered * tie_chance / 2)
+    width, least = width * (1 - point_mass_share(sample)), RELATIVE_WIDTH * covered
     spread = (values - values.nanmean(0)).square().nanmean(0).sqrt()
-    width = (width / 3**0.5 if is_settled else width).maximum(RELATIVE_WIDTH * covered)
-    width = width.where(on_lattice & for_search, width.minimum(spread))
-    width = torch.where(n_steps > 0, width, _constant_width(spread, n_steps > 0, magnitude, sample.all_weights().sum()))
+    fit, settled = torch.stack([width, width / 3**0.5]).maximum(least).minimum(spread)
+    search = (width * (1 + is_uneven / 2)).maximum(fit).where(on_lattice, fit)
+    constant = _constant_width(spread, n_steps > 0, magnitude, sample.all_weights().sum())
     rounding = torch.finfo(rows.values.dtype).eps * magnitude / 2
-    return width.maximum(rounding).square().clamp(min=torch.finfo(dtype).tiny ** 0.9)
+    widths = torch.stack([search, fit, settled]).where(n_steps > 0, constant).maximum(rounding)
+    return Floors(*widths.square().clamp(min=torch.finfo(dtype).tiny ** 0.9))
 
 
 def _quantile(ascending: Tensor, counts: Tensor, share: float) -> Tensor:
@@ -68,17 +83,17 @@ def _quantile(ascending: Tensor, counts: Tensor, share: float) -> Tensor:
     return ascending.gather(-1, ((counts - 1).clamp(min=0) * share).long().unsqueeze(-1)).squeeze(-1)
 
 
-def _lattice_width(gaps: Tensor, smallest: Tensor, for_search: bool) -> Tensor:
-    """Values that were converted and rounded again have steps of two sizes, which make ripples in the density.
+def _lattice_step(gaps: Tensor, smallest: Tensor) -> tuple[Tensor, Tensor]:
+    """The longest step in the body of each column, and whether there are shorter ones too.
 
-    A component half as wide again as the longer step cannot follow those.
+    Values that were converted and rounded again have steps of two sizes, which make ripples in the density. A component
+    half as wide again as the longer step cannot follow those.
     """
     inner = gaps[:, gaps.shape[1] // 10 : gaps.shape[1] - gaps.shape[1] // 10]
     is_step = (inner > 0) & (inner < 2.05 * smallest.unsqueeze(1))
     longest = inner.where(is_step, 0).amax(1)
-    return torch.where(
-        (longest > 1.05 * smallest) & (is_step.sum(1) >= 5), longest * (1.5 if for_search else 1), smallest / 2
-    )
+    is_uneven = (longest > 1.05 * smallest) & (is_step.sum(1) >= 5)
+    return longest.where(is_uneven, smallest), is_uneven
 
 
 def _constant_width(spread: Tensor, varies: Tensor, magnitude: Tensor, n_rows: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from torch_pgmm.kernels import scoring
 from torch_pgmm.selection.plan import Plan
 
 # Standard errors behind the best score: up to the first a mixture may be chosen, and up to the second it has a vote.
-AS_GOOD, IN_REACH = 3.0, 7.0
+AS_GOOD, IN_REACH = 4.0, 7.0
 CAUTION = 0.5  # of the criterion's charge, added for a vote: real classes are not Gaussian, and earn spare components
 
 

@@ -18,15 +18,15 @@ from torch_pgmm.density.covariance import STRUCTURES, Full, structure_named
 from torch_pgmm.density.mixture import Mixture
 from torch_pgmm.density.rows import Rows
 from torch_pgmm.em.discrete import Repeats, repeats_in
-from torch_pgmm.em.floor import variance_floor
+from torch_pgmm.em.floor import floors_of
 from torch_pgmm.em.shrinkage import AMPLE_ROWS, ampleness
 from torch_pgmm.em.start import ward_hierarchy
 from torch_pgmm.runtime.checks import check_choice, check_count
 from torch_pgmm.selection.criterion import CRITERIA
 
 PLAIN = ("full", "tied", "diag", "spherical", "EEI", "EII")  # whose M-steps have a closed form
-ORIENTED = ("VEV", "EEV", "VEE", "VVE")  # whose M-steps find axes
-SELDOM_NEEDED = ("EVE", "EVV", "VEI", "EVI")  # they change no partition that the others find, so only "auto" tries them
+ORIENTED = ("VEV", "EEV", "VEE")  # whose M-steps find axes
+SELDOM_NEEDED = ("VVE", "EVE", "EVV", "VEI", "EVI")  # they add to the time, not to the clusters: "auto" tries them
 MOST_ORIENTED_FEATURES = 64  # columns. With more, finding axes costs many times the pass before it
 MOST_WARD_ROWS = 1024  # Ward's method takes the square of the rows; here, about as long as a path
 
@@ -62,6 +62,7 @@ class Rules:
 class Plan:
     rules: Rules
     floor: Tensor  # (d,), the least variances of the result
+    settled_floor: Tensor  # (d,), those for rows that keep their components
     search_floor: Tensor  # (d,), those while the components are sought
     repeats: Repeats
     n_rows: float  # with the copies of an observation counted once
@@ -90,7 +91,7 @@ class Plan:
 def make_plan(rows: Rows, rules: Rules, on_grid: bool = False) -> Plan:
     """For distinct rows: all of the data, or a sample that stands for it. The grid goes by the criterion alone."""
     n, d = rows.values.shape
-    search_floor = variance_floor(rows, rules.min_variance, for_search=True)
+    search_floor, floor, settled_floor = floors_of(rows, rules.min_variance)
     repeats = repeats_in(rows, search_floor)
     if rules.covariance in (None, "auto"):
         names = PLAIN + ORIENTED * (d < MOST_ORIENTED_FEATURES)
@@ -102,7 +103,8 @@ def make_plan(rows: Rows, rules: Rules, on_grid: bool = False) -> Plan:
     n_rows = rows.total_weight / repeats.copies
     return Plan(
         rules,
-        floor=variance_floor(rows, rules.min_variance),
+        floor=floor,
+        settled_floor=settled_floor,
         search_floor=search_floor,
         repeats=repeats,
         n_rows=n_rows,

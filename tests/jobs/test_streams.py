@@ -234,7 +234,7 @@ def test_an_engine_shrinks_while_its_rows_are_scarce(ends):
     assert_same_model(learnt(3000), learnt(3000, shrinkage=False), 0.02)
 
 
-def test_birch1_in_a_small_reservoir(public):
+def test_birch1_as_a_stream(public):
     x = public("birch1").float()
     x = x[x[:, 0] < x[:, 0].quantile(0.2)]  # two of its ten columns of clusters
-    assert 19 <= pgmm.select(iter(x.split(1000)), reservoir_size=1640).model.n_components <= 22
+    assert 19 <= pgmm.select(iter(x.split(1000)), batch_size=1000).model.n_components <= 22

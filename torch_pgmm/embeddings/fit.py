@@ -4,7 +4,7 @@ In many columns a small difference of spread outweighs a large one of place. Fre
 far out they lie, and no information criterion can pay for the components that the topics need.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -31,6 +31,15 @@ class Embedded(NamedTuple):
     mixture: Mixture  # the heaviest first
     clusters: Clusters
     held_out: Rows  # (m, 1): the log-densities that some of the rows get from the others, for p-values
+
+    def state(self) -> dict[str, Any]:
+        return {"mixture": self.mixture.state(), "clusters": self.clusters.state(), "held_out": vars(self.held_out)}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any] | None, device: torch.device) -> "Embedded | None":
+        if not state or not (clusters := Clusters.from_state(state["clusters"])):
+            return None
+        return cls(Mixture.from_state(state["mixture"]).widened(device), clusters, Rows(**state["held_out"]).to(device))
 
 
 def fit_embeddings(rows: Rows, floor: Tensor, random: Random, max_components: int | None = None) -> Embedded | None:

@@ -13,13 +13,17 @@ ROWS_FOR_SCALES = 10  # for each column, with which components can have covarian
 SCALE_NEIGHBOUR = 5  # far enough that near copies of a row do not count
 
 
+def may_suit_graph(n_features: int) -> bool:
+    return n_features > HIGH_DIMENSION
+
+
 def suits_graph(rows: Rows, random: Random) -> bool:
     """Whether distinct rows are of high dimension, and differ in place more than in scale.
 
     The dimension is the geometric mean of the number of columns and (tr C)^2 / tr C^2, for the `local_moments` C.
     Rows of many scales, such as image patches, are what free covariances describe well.
     """
-    if rows.n_features <= HIGH_DIMENSION or len(rows) < FEWEST_ROWS:
+    if not may_suit_graph(rows.n_features) or len(rows) < FEWEST_ROWS:
         return False
     points = balanced(rows.values[random.subset(len(rows), min(len(rows), PROBED_ROWS), rows.device)])
     moments = local_moments(leading_subspace(points, random))

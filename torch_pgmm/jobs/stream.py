@@ -25,8 +25,15 @@ class OnStream:
 
     def __init__(self, job: Job, rules: Rules, half_life: float | None, reservoir_size: int | None) -> None:
         limits = {"max_components": rules.max_components, "half_life": half_life, "reservoir_size": reservoir_size}
+        tries_graph = rules.covariance in (None, "auto") and not rules.steer_the_search and not job.settings.start
         # Shrinkage comes last, for whichever structure wins.
-        stream = job.new_em(StreamingSearch, starts_for(job)[0], criterion=rules.criterion, shrinkage=False, **limits)
+        options = {
+            "criterion": rules.criterion,
+            "shrinkage": False,
+            "chooses_structure": tries_graph,
+            "is_watched": False,
+        }
+        stream = job.new_em(StreamingSearch, starts_for(job)[0], **options, **limits)
         job.checkpoint.track(stream)
         job.run(stream, job.settings.batch_size or int(min(STREAM_BATCH, max((half_life or 1e9) / 8, 16))), 1, tol=0)
         if stream.floor is None:
@@ -40,6 +47,8 @@ class OnStream:
 
     def search(self, plan: Plan) -> list[Entrant]:
         own = self._stream.mixture.live()
+        if found := self._stream.embedded:
+            return [Entrant(found.mixture, clusters=found.clusters)]
         if self._job.interrupted:
             return [Entrant(own)]
         return InMemory(self._job, self.rows, plan.rules.criterion).search(plan, incumbent=own)

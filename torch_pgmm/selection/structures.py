@@ -10,6 +10,7 @@ from torch_pgmm.density.parameters import standard_normals
 from torch_pgmm.density.penalties import LogPenalty
 from torch_pgmm.density.rows import Rows
 from torch_pgmm.em.converge import converge
+from torch_pgmm.embeddings.fit import fit_embeddings
 from torch_pgmm.runtime.devices import Random
 from torch_pgmm.selection.choose import IN_REACH, Entrant, deficits
 from torch_pgmm.selection.criterion import Criterion, Scored
@@ -31,6 +32,9 @@ def find_entrants(
 
     The path of its structure begins at `start`. An `incumbent`, which has seen more rows, stands for its own as it is.
     """
+    tries_graph = plan.tries_graph and start is None and incumbent is None  # a stream's reviews have tried it
+    if tries_graph and (found := fit_embeddings(rows, plan.settled_floor, Random(seed), plan.rules.max_components)):
+        return [Entrant(found.mixture, clusters=found.clusters)]
     field = _Field(rows, plan, seed, hooks or SearchHooks())
     for name in plan.structures:
         if plan.surcharge(name, field.full) >= 1 or (field.entrants and field.hooks.is_stopped):

@@ -14,8 +14,15 @@ from torch_pgmm.kernels import normalise_
 def reconcile(found: Mixture, running: Mixture, running_weight: float, rows: Rows) -> tuple[Mixture, Tensor]:
     """The components of `found`, and the weight of `rows` in each.
 
-    Where one differs from a running component by no more than sampling explains, the running one is the
-    better estimate of it, and takes its place.
+    Where one differs from a running component by no more than sampling explains, the running one is the better
+    estimate of it, and takes its place. For component k let r_ik be the rows' weighted responsibilities, n_k their sum,
+    and v_k the mean number of rows that each stands for, less 1. Let j be the running component that fits those rows
+    best, and m_j its weight in rows. If both describe one cluster, the deviance
+
+        G = 2 sum_i r_ik log(N(x_i; k) / N(x_i; j)) + (n_k - m_j)^2 / n_k
+
+    is about v_k times chi-squared with the D parameters of a component as degrees of freedom. The two agree if G is
+    within 3 standard deviations of that, G < v_k (D + 3 sqrt(2 D)), and the counts within 4: (n_k - m_j)^2 < 16 v n_k.
     """
     if not len(rows):
         return found, found.weights

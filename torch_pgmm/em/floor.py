@@ -33,7 +33,7 @@ def floors_of(rows: Rows, min_variance: Any = None) -> Floors:
 
     - A small part of the length that the column's values cover, leaving out gaps between clusters and the
       way to an outlier. This keeps collinear columns finite, at one level for all components.
-    - Half the step of a column on a lattice, such as integers, or the longest step if they are uneven. Narrower
+    - Half the step of a column on a lattice, such as integers, or a whole step if they are uneven. Narrower
       components would gain likelihood by sitting on the lattice points.
     - For a continuous column with a common value, such as rectified features, a width that grows with the
       chance of a tie, for the same reason.
@@ -71,7 +71,7 @@ def floors_of(rows: Rows, min_variance: Any = None) -> Floors:
     width, least = width * (1 - point_mass_share(sample)), RELATIVE_WIDTH * covered
     spread = (values - values.nanmean(0)).square().nanmean(0).sqrt()
     fit, settled = torch.stack([width, width / 3**0.5]).maximum(least).minimum(spread)
-    search = (width * (1 + is_uneven / 2)).maximum(fit).where(on_lattice, fit)
+    search = (width * (1 + 1.5 * is_uneven)).maximum(fit).where(on_lattice, fit)
     constant = _constant_width(spread, n_steps > 0, magnitude, sample.all_weights().sum())
     rounding = torch.finfo(rows.values.dtype).eps * magnitude / 2
     widths = torch.stack([search, fit, settled]).where(n_steps > 0, constant).maximum(rounding)
@@ -84,16 +84,17 @@ def _quantile(ascending: Tensor, counts: Tensor, share: float) -> Tensor:
 
 
 def _lattice_step(gaps: Tensor, smallest: Tensor) -> tuple[Tensor, Tensor]:
-    """The longest step in the body of each column, and whether there are shorter ones too.
+    """The mean step in the body of each column, and whether the steps are uneven.
 
     Values that were converted and rounded again have steps of two sizes, which make ripples in the density. A component
-    half as wide again as the longer step cannot follow those.
+    that is 2.5 steps wide cannot follow those.
     """
     inner = gaps[:, gaps.shape[1] // 10 : gaps.shape[1] - gaps.shape[1] // 10]
     is_step = (inner > 0) & (inner < 2.05 * smallest.unsqueeze(1))
-    longest = inner.where(is_step, 0).amax(1)
-    is_uneven = (longest > 1.05 * smallest) & (is_step.sum(1) >= 5)
-    return longest.where(is_uneven, smallest), is_uneven
+    n_steps = is_step.sum(1)
+    step = inner.where(is_step, 0).sum(1) / n_steps.clamp(min=1)
+    is_uneven = (step > 1.05 * smallest) & (n_steps >= 5)
+    return step.where(is_uneven, smallest), is_uneven
 
 
 def _constant_width(spread: Tensor, varies: Tensor, magnitude: Tensor, n_rows: Tensor) -> Tensor:

@@ -17,21 +17,18 @@ from torch_pgmm.runtime.checks import check_memory
 from torch_pgmm.runtime.devices import Random
 from torch_pgmm.selection.criterion import Criterion, Scored
 from torch_pgmm.selection.moves import Move, apply, disjoint, propose_merges, propose_splits
-from torch_pgmm.selection.moves.perturbations import perturbations
 from torch_pgmm.selection.plan import Rules
 
 # Passes of EM: between two rounds of merges on the path, where most spare components die in the first few; in a trial.
 PATH_PASSES, TRIAL_PASSES = 6, 30
 # In prices of a component. A move gets a trial if its estimated change is below this, since EM makes up for some.
 SPLIT_LIMIT, MERGE_LIMIT, NEARLY_PAYS = 0.55, 3.0, 0.2
+CROWDED = 0.8  # the share of a start's components that must stay for it to have been too small
 PATIENCE = 4  # moves of a kind that may fail in a round; the path may take twice as many steps past its best
 BUDGET = 2.5e9  # rows x parameters over all trials, at which a gain of 1 in the score for each row is negligible
 MOST_NEGLIGIBLE = 0.3  # in the score, for each row
-DOUBLING = True
-PERTURB = True
-LAM = 1
-CAP = 0.3
-QUICK = True
+# On the path a component dies below this many rows for each parameter, but never above this share of the average one.
+ROWS_PER_PARAMETER, MOST_PRUNED = 2.0, 0.3
 
 
 class SearchHooks:
@@ -52,16 +49,13 @@ class SearchHooks:
 
 
 def default_components(like: Mixture, n_rows: int) -> int:
-    """The root of n, as far as each component has two rows for each parameter; but 16 may always be tried."""
-    return min(math.ceil(math.sqrt(n_rows)), max(n_rows // (2 * like.parameters_each), 16))
+    """The root of n, as far as the components have rows for their parameters; but 16 may always be tried."""
+    return min(math.ceil(math.sqrt(n_rows)), max(int(n_rows / ROWS_PER_PARAMETER / like.parameters_each), 16))
 
 
 def path_lambda(mixture: Mixture, n_rows: float) -> float:
-    """1 / 2n: a component dies below D_f / 2 rows, as under minimum message length (Figueiredo and Jain, 2002).
-
-    It is lower where that would be more than 0.3 of the average component's rows, or most would die at once.
-    """
-    return min(LAM / (2 * n_rows), CAP / (len(mixture) * mixture.parameters_each))
+    """min(2 / n, 0.3 / (K D_f)). The penalty takes a share lam D_f from each weight, so spare components starve."""
+    return min(ROWS_PER_PARAMETER / n_rows, MOST_PRUNED / (len(mixture) * mixture.parameters_each))
 
 
 class Search:
@@ -98,17 +92,12 @@ class Search:
         return self.improve(_best(self.descend()).mixture)
 
     def descend(self, start: Mixture | None = None) -> list[Scored]:
-        """The mixtures on a path from `start`; or from K-means, and again from twice as many if that proves too few."""
+        """The mixtures on a path from `start`; or from many components, and from twice as many if nearly all stay."""
         if start is not None:
             return self._scored_path(start)
         size = default_components(self._like, min(len(self.criterion.rows), self._path_rows(1)))
         results = self._scored_path(size := min(self._rules.max_components or size, self._limit))
-        while (
-            DOUBLING
-            and 0.8 * size < len(_best(results).mixture)
-            and size < self._limit
-            and self._is_thorough(_best(results))
-        ):
+        while size < self._limit and len((best := _best(results)).mixture) > CROWDED * size and self._is_thorough(best):
             results += self._scored_path(size := min(2 * size, self._limit))
         return results
 
@@ -130,16 +119,20 @@ class Search:
         return max(16384 if each < 32 else 8192, 12 * each, 64 * n_components)
 
     def _scored_path(self, start: Mixture | int) -> list[Scored]:
-        """The path sees a sample of large data. All rows then score those of its mixtures in which no merge pays."""
+        """From a mixture or from so many components, until the score is clearly past its best.
+
+        On large data the path sees a sample. All rows then score those of its mixtures in which no merge pays.
+        """
         criterion = on_sample = self.criterion
-        rows, size = criterion.rows, start if isinstance(start, int) else len(start)
+        rows, results = criterion.rows, list[Scored]()
+        size = start if isinstance(start, int) else len(start)
         check_memory(size, rows.n_features, self._like.covariance.factor[0].numel(), rows.device)
         if is_sampled := len(rows) > 1.5 * self._path_rows(size):
             on_sample = criterion.lenient_on(rows.subsample(self._path_rows(size), self._random))
         if isinstance(start, int):
             method = self._rules.init if self._hierarchy is None else self._hierarchy
-            start = initial_mixture(on_sample.rows, start, self._like, criterion.floor, self._random, method)
-        price, results = on_sample.typical_price(start), []
+            start = initial_mixture(on_sample.rows, size, self._like, criterion.floor, self._random, method)
+        price = on_sample.typical_price(start)
         for local, lam, next_change in self._path(start, on_sample, price):
             if is_sampled and next_change < 0 and not self._hooks.is_stopped:
                 continue
@@ -174,7 +167,7 @@ class Search:
             mixture = apply(scored.mixture, paying or disjoint(doubtful)[: len(mixture) // 4] or merges[:1])
 
     def _round(self, best: Scored) -> Scored:
-        """The first to gain of merges, splits and long shots; or, short of budget, all the moves that pay, at once."""
+        """Merges, or splits if no merge gains. Once single moves are not worth their trials, all that pay at once."""
         room, merges = self._limit - len(best.mixture), propose_merges(best, self.criterion)
         is_thorough = self._is_thorough(best)
         if is_thorough and (better := self._try(best, merges, MERGE_LIMIT, len(merges))) is not best:
@@ -186,18 +179,11 @@ class Search:
             paying = [move for move in splits if move.relative_change < NEARLY_PAYS]
             moves = disjoint(paying[:room] + [move for move in merges if move.change < 0])
             return self._trial(best, apply(best.mixture, moves)) if moves else best
-        if room:
-            better = self._try(best, splits, SPLIT_LIMIT, room)
-        else:  # at the limit, a split must be paid for with a merge elsewhere
-            swap = disjoint([*splits[:1], *merges])[:2] if splits else []
-            pays = len(swap) == 2 and swap[0].change + swap[1].change < swap[0].price
-            better = self._trial(best, apply(best.mixture, swap)) if pays else best
-        for start in (
-            perturbations(best.mixture, self.criterion.n_rows, may_grow=room > 0) if better is best and PERTURB else ()
-        ):
-            if (better := self._trial(best, start)) is not best:
-                break
-        return better
+        if room or not splits:
+            return self._try(best, splits, SPLIT_LIMIT, room)
+        swap = disjoint([splits[0], *merges])[:2]  # at the limit, a split must be paid for with a merge elsewhere
+        pays = len(swap) == 2 and swap[0].change + swap[1].change < swap[0].price
+        return self._trial(best, apply(best.mixture, swap)) if pays else best
 
     def _splits(self, best: Scored, quick: bool) -> list[Move]:
         splits = propose_splits(best, self.criterion, self._random, quick)

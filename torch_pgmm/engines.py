@@ -9,17 +9,19 @@ from typing import Any
 from torch import Tensor
 
 from torch_pgmm.buffers import Snapshot, restore, snapshot_of
-from torch_pgmm.clusters import follow_clusters, surviving_clusters
+from torch_pgmm.clusters import Clusters, follow_clusters, surviving_clusters
 from torch_pgmm.data.frames import names_in
 from torch_pgmm.density.rows import Rows
 from torch_pgmm.em.full_batch import BatchEM
 from torch_pgmm.em.online import OnlineEM
 from torch_pgmm.em.schedule import StepSize
 from torch_pgmm.em.stepwise import StepwiseEM
+from torch_pgmm.kernels.p_values import members
 from torch_pgmm.model import PenalizedGMM, batch_for, model_from
 from torch_pgmm.runtime.devices import Random
 from torch_pgmm.runtime.migrations import pickled_engine
 from torch_pgmm.runtime.storage import FORMAT_VERSION, check_version, pack_tensor, unpack_tensor
+from torch_pgmm.selection.prequential import PrequentialSearch
 from torch_pgmm.selection.streaming import StreamingSearch
 
 _KINDS = {em.kind: em for em in (StepwiseEM, BatchEM, StreamingSearch)}
@@ -80,9 +82,9 @@ class Engine:
 
     def load_state_dict(self, state_dict: dict[str, Tensor]) -> None:
         state = unpack_tensor(self._em.kind, state_dict["packed"])
-        self.model.load_state_dict(model_from(Snapshot.from_state(state["model"])).state_dict())
+        self.model.load_state_dict(model_from(saved := Snapshot.from_state(state["model"])).state_dict())
         with self._synced() as em:
-            em.restore(state)
+            em.restore({**state, "model": saved.without_background().state()})
 
     def __getstate__(self) -> dict[str, Any]:
         with self._synced() as em:
@@ -103,26 +105,48 @@ class Engine:
         em, held = self._em, snapshot_of(self.model)
         em.missing = held.missing
         if held.mixture.means is not self._followed:
-            em.follow(held.mixture, held.is_fitted)
+            _follow(em, held)
         before, n_reviews = em.mixture, _n_reviews(em)
         try:
             yield em
         finally:
-            if em.mixture is not before:
-                clusters = held.clusters if _n_reviews(em) == n_reviews else None
-                if clusters and len(clusters.labels) != em.n_alive:
-                    clusters = surviving_clusters(em.mixture.live(), before.live(), clusters)
-                learnt = replace(held, mixture=em.mixture, is_fitted=em.is_fitted)
-                restore(self.model, replace(learnt, calibration=None, clusters=clusters))
+            if (is_regrouped := _n_reviews(em) > n_reviews) or em.mixture is not before:
+                learnt, clusters = _shown_by(em, held), None if is_regrouped else held.clusters
+                n_groups = em.n_alive if learnt.mixture is em.mixture else len(learnt.groups)  # the first needs no wait
+                if clusters and len(clusters.labels) != n_groups:
+                    clusters = surviving_clusters(learnt.groups, held.groups, clusters)
+                restore(self.model, replace(learnt, clusters=clusters))
             self._followed = snapshot_of(self.model).mixture.means
-        if isinstance(em, StreamingSearch) and em.n_reviews > n_reviews:
-            clusters = follow_clusters(em.mixture.live(), em.sample(), Random(em.seed), before.live(), held.clusters)
-            restore(self.model, replace(snapshot_of(self.model), clusters=clusters))
+        if isinstance(em, StreamingSearch) and is_regrouped:
+            restore(self.model, replace(snapshot_of(self.model), clusters=_clusters_after_review(em, learnt, held)))
             self._followed = snapshot_of(self.model).mixture.means
+
+
+def _clusters_after_review(em: StreamingSearch, learnt: Snapshot, earlier: Snapshot) -> Clusters:
+    groups, found = learnt.groups, em.embedded and em.embedded.clusters
+    if em.embedded and len(groups) < len(em.embedded.mixture):
+        found = surviving_clusters(groups, em.embedded.mixture, em.embedded.clusters)
+    rows = members(learnt.live, em.sample()) if learnt.has_background and not found else em.sample()
+    return found or follow_clusters(groups, rows, Random(em.seed), earlier.groups, earlier.clusters)
 
 
 def _n_reviews(em: OnlineEM) -> int:
-    return em.n_reviews if isinstance(em, StreamingSearch) else 0
+    """How often the groups were made anew."""
+    return getattr(em, "n_reviews", 0) + getattr(em, "n_separations", 0)
+
+
+def _follow(em: OnlineEM, held: Snapshot) -> None:
+    if isinstance(em, PrequentialSearch):
+        em.adopt(held.mixture, held.has_background, held.is_fitted)
+    else:
+        em.follow(held.without_background().mixture, held.is_fitted)
+
+
+def _shown_by(em: OnlineEM, held: Snapshot) -> Snapshot:
+    bare = replace(held, mixture=em.mixture, is_fitted=em.is_fitted, calibration=None, has_background=False)
+    if not isinstance(em, PrequentialSearch):
+        return bare
+    return replace(bare, mixture=em.shown, calibration=em.calibration, has_background=bool(em.view.background))
 
 
 class StochasticEM(Engine):
@@ -170,7 +194,9 @@ class AdaptiveEM(Engine):
 
     Parameters come from all rows. From time to time, and when rows arrive that the model cannot explain,
     the search of `select` reviews the components on a bounded reservoir of rows. The model can be scored
-    between any two steps. Each review also finds the clusters, which keep their numbers where they can.
+    between any two steps. Each review also finds the clusters, which keep their numbers where they can,
+    and a background if some rows are in no group. `model.p_value` ranks a row among the scores that recent rows got
+    before they were learnt.
 
     Args:
         max_components: None lets the count grow as far as the criterion asks.
@@ -197,14 +223,18 @@ class AdaptiveEM(Engine):
         seed: int = 0,
         distributed: bool = True,
     ) -> None:
-        super().__init__(model, em_for(model, StreamingSearch, **StreamingSearch.arguments_among(locals())))
+        super().__init__(model, em_for(model, PrequentialSearch, **PrequentialSearch.arguments_among(locals())))
 
 
 def em_for(model: PenalizedGMM, kind: type[OnlineEM], **arguments: Any) -> OnlineEM:
     if not isinstance(model, PenalizedGMM):
         raise TypeError(f"model is a {type(model).__name__}: give a PenalizedGMM.")
     held = snapshot_of(model)
-    return kind(held.mixture, held.is_fitted, **arguments)
+    kind = PrequentialSearch if kind is StreamingSearch and arguments.get("is_watched", True) else kind
+    em = kind(held.without_background().mixture, held.is_fitted, **arguments)
+    if held.has_background:
+        _follow(em, held)
+    return em
 
 
 def engine_over(em: OnlineEM, model: PenalizedGMM) -> Engine:

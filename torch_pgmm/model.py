@@ -15,7 +15,7 @@ from torch.distributions import Categorical, MixtureSameFamily
 
 from torch_pgmm.buffers import MixtureBuffers, Snapshot, restore, snapshot_of
 from torch_pgmm.clusters import Clusters, ClusterScores, find_clusters, own_clusters
-from torch_pgmm.data.frames import split_weights, values_of, values_of_width
+from torch_pgmm.data.frames import in_blocks, split_weights, values_of, values_of_width
 from torch_pgmm.data.inputs import is_file, open_source
 from torch_pgmm.density import oddness, queries
 from torch_pgmm.density.covariance.base import identity_like
@@ -156,15 +156,18 @@ class PenalizedGMM(MixtureBuffers):
     def covariances(self) -> Tensor:
         """(K, d, d), whatever the structure."""
         covariance = self._read().live.covariance
-        matrices, slack = covariance.matrices(), torch.finfo(self._means.dtype).eps * self.n_features**0.5
+        matrices = covariance[: len(covariance.stored)].matrices()  # one, if all share it
+        slack = torch.finfo(self._means.dtype).eps * self.n_features**0.5
         # Lift the diagonal of a matrix so near to singular that rounding could leave it indefinite.
         lift = 4 * slack * matrices * identity_like(matrices)
         fragile = torch.linalg.cholesky_ex(matrices - lift).info > 0
-        return (matrices + lift * fragile.view(-1, 1, 1)).to(self._means.dtype)
+        lifted = (matrices + lift * fragile.view(-1, 1, 1)).to(self._means.dtype)
+        return lifted.expand(len(covariance.factor), -1, -1)
 
     def forward(self, x: Any) -> Tensor:
         return self.log_prob(x)
 
+    @in_blocks
     def log_prob(self, x: Any) -> Tensor:
         """log f(x): (*, d) -> (*), differentiable in x."""
         x = self._input(x)
@@ -174,17 +177,19 @@ class PenalizedGMM(MixtureBuffers):
         mixture = held.mixture.widened() if scoring.is_traced(x) else held.live
         return autograd.log_density(mixture, rows, self.missing).view(x.shape[:-1])
 
+    @in_blocks
     def p_value(self, x: Any) -> Tensor:
         """The share of ordinary rows whose density is lower than each row's: (*, d) -> (*).
 
-        The ordinary rows are those given to `calibrate`, else those that `select` saw, else draws from the model.
+        The ordinary rows are those given to `calibrate`, else those that `select` or `AdaptiveEM` saw, each scored by a
+        fit without it, else draws from the model.
         """
         x, held = self._input(x), self._read()
-        calibration = held.calibration or p_values.drawn_calibration(held.live)
-        return p_values.p_values(held.live, calibration, x.reshape(-1, self.n_features), self.missing).view(
-            x.shape[:-1]
-        )
+        calibration = held.calibration or p_values.drawn_calibration(held.mixture)
+        # Dead components add nothing to a density, and dropping them would wait on the device.
+        return calibration.p_value(self._score(x, p_values.comparable_log_density, held.mixture.widened()))
 
+    @in_blocks
     def outlier_score(self, x: Any) -> Tensor:
         """How odd each row is, also if the fit has seen it: (*, d) -> (*). Higher is odder."""
         x, held = self._input(x), self._read()
@@ -198,14 +203,17 @@ class PenalizedGMM(MixtureBuffers):
         self._calibration = p_values.calibration_on(self._read().live, rows, self.missing)
         return self
 
+    @in_blocks
     def predict(self, x: Any) -> Tensor:
         """The likeliest component: (*, d) -> (*)."""
         return self._score(self._input(x), scoring.labels)
 
+    @in_blocks
     def predict_proba(self, x: Any) -> Tensor:
         """The posterior probability of each component: (*, d) -> (*, K)."""
         return self._score(self._input(x), scoring.probabilities)
 
+    @in_blocks
     def predict_cluster(self, x: Any, noise: bool = False) -> Tensor:
         """The likeliest cluster: (*, d) -> (*). With `noise`, a row that is probably of the background gets -1."""
         x, held = self._input(x), self._read()
@@ -215,6 +223,7 @@ class PenalizedGMM(MixtureBuffers):
         chance = p_values.background_probability(held.live, x.reshape(-1, self.n_features), self.missing)
         return labels.masked_fill(chance.view_as(labels) > 0.5, -1)
 
+    @in_blocks
     def predict_cluster_proba(self, x: Any) -> Tensor:
         """The posterior probability of each cluster, given that the row is in one: (*, d) -> (*, C)."""
         scores = ClusterScores(self._cluster_labels(), self._means.device)
@@ -231,9 +240,7 @@ class PenalizedGMM(MixtureBuffers):
         ):
             raise ValueError("There are no rows with a weight above 0: give at least one.")
         held, rows = self._read(), replace(rows, values=self._input(rows.values)).to(self._means.device)
-        if held.has_background:
-            is_member = p_values.background_probability(held.live, rows.values, "marginalize") <= 0.5
-            rows = rows[is_member] if is_member.any() else rows
+        rows = p_values.members(held.live, rows) if held.has_background else rows
         self._clusters = find_clusters(held.groups, rows, Random(seed))
         return self
 
@@ -274,6 +281,7 @@ class PenalizedGMM(MixtureBuffers):
         """The quantiles of a model of one column: (*) -> (*)."""
         return queries.one_column(self._read().mixture).icdf(q)
 
+    @in_blocks
     def impute(self, x: Any) -> Tensor:
         """A copy of x in which each NaN is its expectation given the rest of its row."""
         x = self._input(x)
@@ -341,7 +349,7 @@ class PenalizedGMM(MixtureBuffers):
 
     def _log_likelihood(self, x: Any, sample_weight: Any) -> tuple[float, float]:
         x, sample_weight = split_weights(x, sample_weight, self.columns)
-        log_density = self._score(self._input(x), scoring.log_density).reshape(-1, 1)
+        log_density = self.log_prob(x).detach().reshape(-1, 1)
         if sample_weight is not None:
             sample_weight = checks.as_float_tensor(sample_weight, "sample_weight")
             checks.check_weights(sample_weight, len(log_density))

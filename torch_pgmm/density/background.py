@@ -10,6 +10,7 @@ from torch_pgmm.runtime.devices import median
 PRIOR_ROWS = 1.0  # imaginary rows that are as far out in every column, so that one wild cell widens them all
 LEAST_RADIUS = 2.0  # of those rows, in the groups' overall standard deviations
 REACH = 10.0  # in median radii. Rows beyond are pulled in, lest one of them thin out the background of all the others
+MOST_SHARED_VALUES = 2**20  # K d^2: beside a background, tied components must each hold their one matrix
 
 
 def overall_moments(mixture: Mixture) -> tuple[Tensor, Tensor]:
@@ -19,14 +20,21 @@ def overall_moments(mixture: Mixture) -> tuple[Tensor, Tensor]:
     return mean, shares @ (mixture.covariance.variances() + (mixture.means - mean).square())
 
 
-def broad_component(groups: Mixture, share: Tensor | float, rows: Rows | None = None) -> Mixture:
+def has_room_for_background(groups: Mixture, max_components: int | None = None) -> bool:
+    is_costly = groups.covariance.name == "tied" and len(groups) * groups.n_features**2 > MOST_SHARED_VALUES
+    return not is_costly and (max_components is None or len(groups) < max_components)
+
+
+def broad_component(
+    groups: Mixture, share: Tensor | float, rows: Rows | None = None, radius: float = LEAST_RADIUS
+) -> Mixture:
     """A diagonal Gaussian of weight `share` in the groups' structure, which covers the groups and its own `rows`.
 
     With z the rows in units of the groups' overall mean and deviation, m their weight and r^2 the mean of z^2, its mean
-    is that of z and one more row at 0. Its variances are (scatter + max(r^2, 4)) / (m + 1), and at least 1.
+    is that of z and one more row at 0. Its variances are (scatter + max(r^2, radius^2)) / (m + 1), and at least 1.
     """
     mean, variance = overall_moments(groups)
-    ratios = torch.full_like(variance, LEAST_RADIUS**2)
+    ratios = torch.full_like(variance, radius**2)
     if rows is not None and len(rows):
         z, weights = (rows.values.to(mean.dtype) - mean) / variance.sqrt(), rows.all_weights().to(mean.dtype)
         radii = z.nan_to_num().abs().amax(1)
@@ -34,7 +42,7 @@ def broad_component(groups: Mixture, share: Tensor | float, rows: Rows | None = 
         counts = weights @ z.isfinite().to(z.dtype) + PRIOR_ROWS
         centre = weights @ z.nan_to_num() / counts
         scatter = weights @ (z - centre).nan_to_num().square() + PRIOR_ROWS * centre.square()
-        prior = (scatter / counts + centre.square()).mean().clamp(min=LEAST_RADIUS**2)
+        prior = (scatter / counts + centre.square()).mean().clamp(min=radius**2)
         mean, ratios = mean + centre * variance.sqrt(), ((scatter + PRIOR_ROWS * prior) / counts).clamp(min=1)
     covariance = groups.covariance.from_variances((ratios * variance)[None], groups.covariance.rank)
     return Mixture(torch.ones_like(mean[:1]) * share, mean[None], covariance)

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_pgmm.density.background import overall_moments
-from torch_pgmm.density.covariance import Full
+from torch_pgmm.density.covariance import Full, Tied
 from torch_pgmm.density.mixture import Mixture
 
-ODD_DEVIATIONS = 3.0
+SMOOTHING = 1 / 3  # h. From 1/4 to 1/2 ranks the labelled outliers alike
+ODD_DEVIATIONS = 3.0  # from which a second cell is worth naming
 
 
 class OddCell(NamedTuple):
@@ -19,10 +19,20 @@ class OddCell(NamedTuple):
 
 
 def smoothed(groups: Mixture) -> Mixture:
-    variances = overall_moments(groups)[1].expand_as(groups.means)
-    covariance = groups.covariance.untied()
-    broad = covariance.from_variances(variances, covariance.rank)
-    return Mixture(groups.weights, groups.means, covariance.blend(broad, 0 * groups.weights + 0.3, 0 * variances))
+    """A density in which a tight or small clump of outliers is no peak: pi_k^2 and (1 - h) Sigma_k + h diag(v).
+
+    v is a column's variance in the bulk: the geometric mean of the components' mean squares about the median.
+    """
+    weights, covariance = groups.weights, groups.covariance
+    ordered, order = groups.means.sort(0)
+    centre = ordered.gather(0, (weights[order].cumsum(0) < 0.5 * weights.sum()).sum(0, keepdim=True))
+    bulk = (weights @ (covariance.variances() + (groups.means - centre).square()).log()).exp()
+    own = (covariance[:1] if isinstance(covariance, Tied) else covariance).untied()
+    bulk = bulk.expand(own.factor.shape[:2])
+    blended = own.blend(own.from_variances(bulk, own.rank), torch.full_like(bulk[:, 0], SMOOTHING), 0 * bulk)
+    if isinstance(covariance, Tied):
+        blended = type(covariance)(blended.factor.expand_as(covariance.factor))
+    return Mixture(weights.square(), groups.means, blended).normalised()
 
 
 def odd_cells(groups: Mixture, row: Tensor, at_most: int = 3) -> list[OddCell]:

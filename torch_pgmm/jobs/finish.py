@@ -1,45 +1,81 @@
-"""From a fitted mixture to all that a model holds: shrunk covariances, the scale of its p-values, and its clusters."""
+"""From a fitted mixture to all that a model holds: a background, shrunk covariances, p-values and clusters."""
 
 from dataclasses import replace
 from typing import Any
 
 from torch_pgmm.buffers import Snapshot
 from torch_pgmm.clusters import Clusters, find_clusters
+from torch_pgmm.density.background import broad_component, has_room_for_background
+from torch_pgmm.density.calibration import Calibration
 from torch_pgmm.density.mixture import Mixture
+from torch_pgmm.density.rows import Rows
 from torch_pgmm.em.floor import variance_floor
 from torch_pgmm.em.shrinkage import is_scarce
 from torch_pgmm.jobs.job import Job
-from torch_pgmm.kernels.p_values import own_calibration
 from torch_pgmm.runtime.devices import Random, full_precision
-from torch_pgmm.selection.validation import shrunk
+from torch_pgmm.selection.background import Separated, separate
+from torch_pgmm.selection.held_out import held_out_calibration
+from torch_pgmm.selection.plan import Plan
+from torch_pgmm.selection.validation import Validated, shrunk
+
+
+def finished(
+    job: Job, mixture: Mixture, rows: Rows, aside: float, plan: Plan, separates: bool = True
+) -> tuple[Snapshot, bool]:
+    """The model of a search's winner, and whether its density has changed. Rank 0 does the work, so that all agree.
+
+    `rows` are those that the search saw, and `aside` is the weight of those that it was spared for their fill values.
+    """
+
+    def finish() -> dict[str, Any]:
+        refit_floor = plan.floor if rows.all_stands_for().max() <= 1 else None  # a sample would blur the groups
+        split = Separated(mixture, None, rows, [])
+        if separates:
+            split = separate(mixture, rows, refit_floor, aside, plan.rules.max_components)
+        scarce = _shrunk(job, split.groups, split.members, 1 / plan.repeats.copies) if plan.may_shrink else None
+        groups = (scarce.mixture if scarce else split.groups).heaviest_first()
+        recipe = (scarce.floor, scarce.shrinkage) if scarce else (plan.floor, None)
+        calibration = held_out_calibration(groups, split.background, rows, *recipe)
+        snapshot = job.snapshot(groups).with_background(split.background)
+        clusters = find_clusters(snapshot.groups, split.members, Random(job.seed))
+        has_changed = bool(scarce or split.background) or split.groups is not mixture
+        return {**replace(snapshot, calibration=calibration, clusters=clusters).state(), "changed": has_changed}
+
+    found = Snapshot.from_state(state := job.ranks.from_first(finish))
+    return replace(found, mixture=found.mixture.to(job.device)), state["changed"]
+
+
+def finished_as_is(
+    job: Job, mixture: Mixture, clusters: Clusters, held_out: Rows, aside: float, plan: Plan
+) -> Snapshot:
+    """The model of a mixture that came with its clusters, and the (m, 1) log-densities of rows left out in turn."""
+    snapshot = job.snapshot(mixture)
+    if aside and has_room_for_background(mixture, plan.rules.max_components):
+        snapshot = snapshot.with_background(broad_component(mixture, aside / job.data.sample.total_weight))
+    calibration = Calibration.from_scores(held_out.values[:, 0], held_out.weights) if len(held_out) else None
+    return replace(snapshot, calibration=calibration, clusters=clusters)
 
 
 def shrunk_if_scarce(job: Job, mixture: Mixture, worth: float = 1) -> Mixture | None:
     """The mixture with shrunk covariances, or None if the rows are ample. Each row counts for `worth` observations."""
-    wanted, sample, d = job.settings.shrinkage, job.data.sample.as_counts(), mixture.n_features
+    state = job.ranks.from_first(
+        lambda: (found := _shrunk(job, mixture, job.data.sample, worth)) and found.mixture.state()
+    )
+    return state and job.snapshot(Mixture.from_state(state)).live
+
+
+def _shrunk(job: Job, mixture: Mixture, rows: Rows, worth: float) -> Validated | None:
+    wanted, sample, d = job.settings.shrinkage, rows.as_counts(), mixture.n_features
     n_rows = sample.total_weight * job.data.rows_per_sample_row
     if wanted is None:  # too few distinct rows cannot vary in every direction, however often they are repeated
         wanted = is_scarce(mixture, worth * n_rows) or len(sample.subsample(64 * d, Random(0)).distinct()) <= d
     if job.interrupted or not wanted:
         return None
-
-    def shrink() -> dict[str, Any]:
-        rows = sample.to(job.device).distinct()
-        floor = variance_floor(rows, job.settings.min_variance, is_settled=True)
-        is_whole = bool(rows.all_stands_for().max() <= 1) and n_rows == sample.total_weight
-        with full_precision(job.device):
-            return shrunk(
-                mixture.widened(job.device), rows, floor, job.seed, None if is_whole else n_rows
-            ).mixture.state()
-
-    return job.snapshot(Mixture.from_state(job.ranks.from_first(shrink))).live
-
-
-def completed(job: Job, mixture: Mixture, clusters: Clusters | None) -> Snapshot:
-    """Heaviest first, with its calibration, and with clusters unless it has them."""
-    snapshot = job.snapshot(mixture if clusters else mixture.heaviest_first())
-    snapshot = replace(snapshot, calibration=own_calibration(snapshot.live, job.data.sample, snapshot.missing))
-    return replace(snapshot, clusters=clusters) if clusters else with_clusters_found(job, snapshot)
+    rows = sample.to(job.device).distinct()
+    floor = variance_floor(rows, job.settings.min_variance, is_settled=True)
+    is_whole = bool(rows.all_stands_for().max() <= 1) and n_rows == sample.total_weight
+    with full_precision(job.device):
+        return shrunk(mixture.widened(job.device), rows, floor, job.seed, None if is_whole else n_rows)
 
 
 def with_clusters_found(job: Job, snapshot: Snapshot) -> Snapshot:

@@ -27,6 +27,7 @@ class OnGrid:
         self._job, self._criterion, self._starts = job, criterion, starts_for(job)
         self.rows = rows_for_start(job, self._starts[0]).distinct()
         self.path: list[Candidate] = []
+        self.aside = 0.0
 
     def search(self, plan: Plan) -> list[Entrant]:
         job, entrants = self._job, []

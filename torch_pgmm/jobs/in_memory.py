@@ -1,6 +1,6 @@
 """The route of `select` for rows that are held in memory."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 import torch
 from torch import Tensor
@@ -12,22 +12,27 @@ from torch_pgmm.density.rows import Rows
 from torch_pgmm.em.full_batch import BatchEM
 from torch_pgmm.jobs.fit import starting_point
 from torch_pgmm.jobs.job import Job
-from torch_pgmm.runtime.devices import full_precision
+from torch_pgmm.runtime.devices import Random, full_precision
 from torch_pgmm.selection.candidates import Candidate, candidate
 from torch_pgmm.selection.choose import Entrant
 from torch_pgmm.selection.criterion import Scored
+from torch_pgmm.selection.fill_values import screen
 from torch_pgmm.selection.plan import Plan
 from torch_pgmm.selection.search import SearchHooks
 from torch_pgmm.selection.structures import find_entrants, refitted
+
+MOST_MEASURED_ROWS = 2**15  # of a mixture that needs no refit: a pass over more would take longer than finding it did
 
 
 class InMemory(SearchHooks):
     """A route has the distinct `rows` to plan on, a `search`, a `refit` of the winner, and the `path` of candidates.
 
-    Rank 0 does the work. As the search's hooks, it sends the path's runs through Lightning if that is in use.
+    `aside` is the weight of the rows that were left out for their fill values. Rank 0 does the work.
+    As the search's hooks, it sends the path's runs through Lightning if that is in use.
     """
 
     def __init__(self, job: Job, rows: Rows, criterion: str) -> None:
+        rows, self.aside = screen(rows, job.data.columns)
         self.job, self.rows, self.criterion = job, rows.distinct(), criterion
         self.path: list[Candidate] = []
         self._n_rows = rows.total_weight
@@ -51,12 +56,14 @@ class InMemory(SearchHooks):
     def refit(self, winner: Entrant, plan: Plan) -> tuple[Mixture, Candidate]:
         """The winner run to convergence, and its entry in the path."""
         job, settings = self.job, self.job.settings
+        rows = self.rows.subsample(MOST_MEASURED_ROWS, Random(job.seed)) if winner.clusters else self.rows
 
         def refit() -> dict:
             passes = 0 if self.is_stopped else settings.max_epochs
             with torch.inference_mode(), full_precision(job.device):
-                scored, job.n_passes, job.has_converged = refitted(winner, self.rows, plan, passes, settings.tol)
+                scored, job.n_passes, job.has_converged = refitted(winner, rows, plan, passes, settings.tol)
             self.on_scored(scored, 0.0, followed=True)
+            self.path[-1] = replace(self.path[-1], is_exact=rows is self.rows)
             return {"mixture": scored.mixture.state(), "path": [asdict(entry) for entry in self.path]}
 
         found = job.ranks.from_first(refit)

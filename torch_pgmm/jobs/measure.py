@@ -15,11 +15,11 @@ def totals(job: Job, mixture: Mixture, criterion: str) -> list[float] | None:
     return found if found and found[2] else None
 
 
-def measure(job: Job, mixture: Mixture, lam: float, criterion: str, on_sample: bool = False) -> Candidate:
-    """The figures are estimated from the job's sample if the data cannot be read again."""
-    if not on_sample and (exact := totals(job, mixture, criterion)):
+def measure(job: Job, mixture: Mixture, lam: float, criterion: str, sample: Rows | None = None) -> Candidate:
+    """The figures are estimated from a `sample` if one is given, and from the job's if the data cannot be reread."""
+    if sample is None and (exact := totals(job, mixture, criterion)):
         return candidate(mixture, lam, criterion, *exact)
-    scaled = (job.data.rows_per_sample_row * total for total in _figures(mixture, job.data.sample, criterion))
+    scaled = (job.data.rows_per_sample_row * total for total in _figures(mixture, sample or job.data.sample, criterion))
     return replace(candidate(mixture, lam, criterion, *scaled), is_exact=False)
 
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_pgmm.buffers import snapshot_of
-from torch_pgmm.jobs.finish import completed, shrunk_if_scarce, with_clusters_found
+from torch_pgmm.jobs.finish import finished, finished_as_is, with_clusters_found
 from torch_pgmm.jobs.fit import fit_in
 from torch_pgmm.jobs.grid import OnGrid
 from torch_pgmm.jobs.in_memory import InMemory
@@ -19,6 +19,7 @@ from torch_pgmm.jobs.job import Job, open_job
 from torch_pgmm.jobs.measure import measure
 from torch_pgmm.jobs.settings import PathLike, Settings
 from torch_pgmm.jobs.stream import OnStream
+from torch_pgmm.kernels.p_values import members
 from torch_pgmm.model import PenalizedGMM, model_from
 from torch_pgmm.runtime.checks import check_choice, check_count
 from torch_pgmm.runtime.threads import threads_for
@@ -83,6 +84,8 @@ def select(
     trainer: Mapping[str, Any] | None = None,
 ) -> Selection:
     """Fit a mixture, choose its number of components, and group them into clusters. The heaviest come first.
+
+    If some rows belong to no group, the last component is a background for them.
 
     >>> from torch_pgmm.datasets import example_two
     >>> select(example_two().sample(1000, seed=0)).model.n_components
@@ -160,18 +163,25 @@ def _route(job: Job, rules: Rules, search: str, half_life: float | None, reservo
 
 def _finish(job: Job, route: Route, winner: Entrant, plan: Plan, fades: bool) -> Selection:
     mixture, best = route.refit(winner, plan)
-    if plan.may_shrink and not winner.clusters and (shrunk := shrunk_if_scarce(job, mixture, 1 / plan.repeats.copies)):
-        route.path.append(best := measure(job, mixture := shrunk, best.lam, plan.rules.criterion, on_sample=fades))
+    if winner.clusters and winner.held_out is not None:
+        snapshot = finished_as_is(job, mixture, winner.clusters, winner.held_out, route.aside, plan)
+        has_changed = snapshot.has_background
+    else:  # the paper's procedure has no background
+        snapshot, has_changed = finished(job, mixture, route.rows, route.aside, plan, not isinstance(route, OnGrid))
+    if has_changed:  # a fill value would swamp the figures
+        sample = route.rows if route.aside else job.data.sample if fades else None
+        route.path.append(best := measure(job, snapshot.live, best.lam, plan.rules.criterion, sample))
     if len(mixture) == (limit := plan.rules.max_components) and not job.interrupted:
         message = f"The best model has max_components={limit} components, and more may fit better: raise it."
         warnings.warn(message, stacklevel=4)
-    snapshot, (path, best) = completed(job, mixture, winner.clusters), with_lam_ranges(route.path, best)
+    path, best = with_lam_ranges(route.path, best)
     if job.runner:
         job.runner.show_rows(job.data.sample, job.data.columns)
         job.runner.log_result(snapshot, best.log_likelihood / job.data.sample.total_weight, path, best)
     assert snapshot.clusters
-    sample = sample_for_stability(snapshot.groups, snapshot.clusters, route.rows, plan, job.seed)
-    return Selection(model_from(snapshot), path, best, job.interrupted, sample)
+    rows = members(snapshot.live, route.rows) if snapshot.has_background else route.rows
+    kept = sample_for_stability(snapshot.groups, snapshot.clusters, rows, plan, job.seed)
+    return Selection(model_from(snapshot), path, best, job.interrupted, kept)
 
 
 def _check_weights_are_counts(total: float, n_rows: int) -> None:

@@ -11,6 +11,7 @@ from torch_pgmm.jobs.measure import totals
 from torch_pgmm.selection.candidates import Candidate, candidate
 from torch_pgmm.selection.choose import Entrant
 from torch_pgmm.selection.criterion import Criterion, summarise
+from torch_pgmm.selection.fill_values import BatchScreen, screen
 from torch_pgmm.selection.plan import Plan, Rules
 from torch_pgmm.selection.streaming import StreamingSearch
 
@@ -35,6 +36,7 @@ class OnStream:
         }
         stream = job.new_em(StreamingSearch, starts_for(job)[0], **options, **limits)
         job.checkpoint.track(stream)
+        job.screen = batches = BatchScreen(job.data.columns, is_in_order=False)
         job.run(stream, job.settings.batch_size or int(min(STREAM_BATCH, max((half_life or 1e9) / 8, 16))), 1, tol=0)
         if stream.floor is None:
             if job.interrupted:
@@ -42,13 +44,14 @@ class OnStream:
             raise ValueError("Every row has a sample_weight of 0: give some rows a weight.")
         job.data.sample = stream.sample()
         self._job, self._stream, self._floor = job, stream, stream.floor
-        self.rows = job.data.sample.distinct()
+        kept, aside = screen(job.data.sample, job.data.columns)
+        self.rows, self.aside = kept.distinct(), aside + sum(job.ranks.gather(batches.aside))
         self.path: list[Candidate] = []
 
     def search(self, plan: Plan) -> list[Entrant]:
         own = self._stream.mixture.live()
         if found := self._stream.embedded:
-            return [Entrant(found.mixture, clusters=found.clusters)]
+            return [Entrant(found.mixture, clusters=found.clusters, held_out=found.held_out)]
         if self._job.interrupted:
             return [Entrant(own)]
         return InMemory(self._job, self.rows, plan.rules.criterion).search(plan, incumbent=own)

@@ -8,16 +8,20 @@ from torch_pgmm.density.calibration import Calibration
 from torch_pgmm.density.mixture import Mixture
 from torch_pgmm.density.rows import Rows
 from torch_pgmm.kernels import Kernel, scoring
-from torch_pgmm.kernels.centred import CentredKernel
-from torch_pgmm.runtime.devices import Random
+from torch_pgmm.kernels.incomplete import IncompleteDiagonalKernel, IncompleteKernel
+from torch_pgmm.runtime.transfers import CPU, transferred
 
-MOST_OWN_ROWS = 2**16
 DRAWN_VALUES, LEAST_DRAWS, MOST_DRAWS = 2**22, 2**11, 2**15
 
 
 def p_values(mixture: Mixture, calibration: Calibration, rows: Tensor, missing: str) -> Tensor:
     """(n, d) -> (n,)."""
-    return calibration.p_value(scoring.score(mixture, rows, missing, comparable_log_density))
+    return calibration.p_value(comparable_scores(mixture, rows, missing))
+
+
+def comparable_scores(mixture: Mixture, rows: Tensor, missing: str = "marginalize") -> Tensor:
+    """log f(x), with rows that have gaps put on the same scale: (n, d) -> (n,)."""
+    return scoring.score(mixture, rows, missing, comparable_log_density)
 
 
 def background_probability(mixture: Mixture, rows: Tensor, missing: str) -> Tensor:
@@ -25,17 +29,20 @@ def background_probability(mixture: Mixture, rows: Tensor, missing: str) -> Tens
     return scoring.score(mixture, rows, missing, lambda kernel, chunk: scoring.probabilities(kernel, chunk)[:, -1])
 
 
+def members(mixture: Mixture, rows: Rows) -> Rows:
+    """The rows that are not of the last component, or all if none is left."""
+    is_member = background_probability(mixture, rows.values, "marginalize") <= 0.5
+    return rows[is_member] if is_member.any() else rows
+
+
 def calibration_on(mixture: Mixture, rows: Rows, missing: str) -> Calibration:
-    return Calibration.from_scores(scoring.score(mixture, rows.values, missing, comparable_log_density), rows.weights)
-
-
-def own_calibration(mixture: Mixture, rows: Rows, missing: str) -> Calibration:
-    """On a bounded sample of the rows that the mixture was fitted to."""
-    return calibration_on(mixture, rows.subsample(MOST_OWN_ROWS, Random(0)), missing)
+    return Calibration.from_scores(comparable_scores(mixture, rows.values, missing), rows.weights)
 
 
 def drawn_calibration(mixture: Mixture) -> Calibration:
-    """On rows drawn from the mixture, for want of real ones."""
+    """On rows drawn from the mixture, for want of real ones. The host does the work, after one wait."""
+    state = mixture.state() if mixture.means.is_cpu else transferred(mixture.state(), CPU)
+    mixture = Mixture.from_state(state).live().widened()
     n_draws = min(max(DRAWN_VALUES // mixture.n_features, LEAST_DRAWS), MOST_DRAWS)
     return calibration_on(mixture, Rows(queries.sample(mixture, n_draws, 0)[0]), "error")
 
@@ -46,7 +53,7 @@ def comparable_log_density(kernel: Kernel, rows: Tensor) -> Tensor:
     The density of fewer columns is on another scale. So each squared distance goes from its chi-squared distribution
     to that of all d columns, through the cube root that makes both normal (Wilson and Hilferty, 1931).
     """
-    if not isinstance(kernel, CentredKernel):  # only these take gaps
+    if not isinstance(kernel, IncompleteKernel | IncompleteDiagonalKernel):
         return kernel.log_density(rows)
     mixture, d = kernel.mixture, rows.shape[1]
     log_joint = kernel.log_joint(rows)

@@ -25,18 +25,21 @@ class Entrant:
     voice: float = 1.0  # the weight of its vote, which is 1 less the surcharge
     negligible: float = 0.0  # the gain in score at which its search stopped
     clusters: Clusters | None = None  # if they were found first. The mixture is then final
+    held_out: Rows | None = None  # with those: (m, 1) log-densities that rows got from the others
 
     @property
     def structure(self) -> tuple[str, int | None]:
         return self.mixture.covariance.name, self.mixture.covariance.rank
 
     def state(self) -> dict[str, Any]:
-        return {**vars(self), "mixture": self.mixture.state(), "clusters": self.clusters and self.clusters.state()}
+        parts = {"mixture": self.mixture.state(), "clusters": self.clusters and self.clusters.state()}
+        return {**vars(self), **parts, "held_out": None if self.held_out is None else vars(self.held_out)}
 
     @classmethod
     def from_state(cls, state: dict[str, Any], device: torch.device) -> Self:
         mixture, clusters = Mixture.from_state(state["mixture"]).widened(device), Clusters.from_state(state["clusters"])
-        return cls(**{**state, "mixture": mixture, "clusters": clusters})
+        held_out = state["held_out"] and Rows(**state["held_out"])
+        return cls(**{**state, "mixture": mixture, "clusters": clusters, "held_out": held_out})
 
 
 def choose(entrants: list[Entrant], rows: Rows, plan: Plan) -> Entrant:

@@ -34,7 +34,7 @@ def find_entrants(
     """
     tries_graph = plan.tries_graph and start is None and incumbent is None  # a stream's reviews have tried it
     if tries_graph and (found := fit_embeddings(rows, plan.settled_floor, Random(seed), plan.rules.max_components)):
-        return [Entrant(found.mixture, clusters=found.clusters)]
+        return [Entrant(found.mixture, clusters=found.clusters, held_out=found.held_out)]
     field = _Field(rows, plan, seed, hooks or SearchHooks())
     for name in plan.structures:
         if plan.surcharge(name, field.full) >= 1 or (field.entrants and field.hooks.is_stopped):

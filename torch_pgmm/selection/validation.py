@@ -26,8 +26,8 @@ WORTHWHILE_GAIN = 1e-4  # in log-likelihood for each value
 @dataclass(frozen=True)
 class Validated:
     mixture: Mixture  # with shrunk covariances
-    held_out: Tensor  # the log-likelihood of each fold that was held out, for each of its rows
     shrinkage: Shrinkage
+    floor: Tensor
 
 
 def shrunk(
@@ -48,7 +48,7 @@ def shrunk(
 
     @cache
     def held_out(shrinkage: Shrinkage) -> Tensor:
-        fits = [(_fitted(training, shrinkage, floor), test) for training, test in folds]
+        fits = [(fitted(training, shrinkage, floor), test) for training, test in folds]
         totals = [summarise(fit, test, False).log_likelihood / test.total_weight for fit, test in fits]
         return torch.tensor(totals, dtype=torch.float64, device="cpu").nan_to_num(-math.inf)
 
@@ -73,7 +73,7 @@ def shrunk(
         for _ in range(2):
             best = walk(best, "diagonal", 1e-4, 1.0) if may_pool else best
             best = walk(best, "rows", FEWEST_ROWS, 1e6)
-    return Validated(_fitted(statistics, best, floor).with_weights(mixture.weights), held_out(best), best)
+    return Validated(fitted(statistics, best, floor).with_weights(mixture.weights), best, floor)
 
 
 def _folds(mixture: Mixture, rows: Rows, random: Random) -> list[tuple[Statistics, Rows]]:
@@ -94,6 +94,6 @@ def _folds(mixture: Mixture, rows: Rows, random: Random) -> list[tuple[Statistic
     return list(zip(totals, parts, strict=False))
 
 
-def _fitted(statistics: Statistics, shrinkage: Shrinkage, floor: Tensor) -> Mixture:
+def fitted(statistics: Statistics, shrinkage: Shrinkage, floor: Tensor) -> Mixture:
     weights = statistics.counts / statistics.counts.sum()
     return Mixture(weights, statistics.means, shrinkage.covariances(statistics, floor))

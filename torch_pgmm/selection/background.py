@@ -1,0 +1,156 @@
+"""Decides which components of a mixture are no groups, and gives their rows a background instead."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_pgmm.density.background import broad_component, has_room_for_background, overall_moments, with_background
+from torch_pgmm.density.mixture import Mixture
+from torch_pgmm.density.penalties import LogPenalty
+from torch_pgmm.density.rows import Rows, draw
+from torch_pgmm.em.steps import e_step, log_joints, m_step
+from torch_pgmm.kernels import scoring
+from torch_pgmm.kernels.p_values import background_probability
+from torch_pgmm.runtime.devices import Random, full_precision
+from torch_pgmm.runtime.transfers import CPU, transferred
+
+FEWEST_ROWS = 4.5  # of a group, unless the typical component has less than four times as many
+CONTRAST = 2.0  # in nats: how far the groups' density must rise above a uniform one, on average over their rows
+HALO_WIDTH = 4.0  # in the other components' standard deviations
+JUDGED_ROWS, ROUNDS = 4096, 3
+
+
+@dataclass(frozen=True)
+class Separated:
+    groups: Mixture
+    background: Mixture | None  # one component, whose weight is its share
+    members: Rows  # those that are not of the background
+    kept: list[int]  # the groups' places in the mixture that was given
+
+    @property
+    def mixture(self) -> Mixture:
+        return with_background(self.groups, self.background)
+
+
+def separate(
+    mixture: Mixture, rows: Rows, floor: Tensor | None = None, aside: float = 0.0, max_components: int | None = None
+) -> Separated:
+    """The groups and the background of a mixture that was fitted to `rows`. Clean rows give the mixture back.
+
+    Given the variance `floor`, the groups are refitted without the background's rows. `aside` is the weight of rows
+    that were left out of the fit for their fill values, which count towards the background's share.
+    """
+    with full_precision(rows.device):
+        weights, log_dets, variances, overall = _on_host(*_outline(mixture))
+        counts = weights * max(rows.total_weight, len(rows))
+        is_stray = counts < min(FEWEST_ROWS, float(weights @ counts) / 4)
+        if not has_room_for_background(mixture):  # stray rows are then left with a low density
+            kept = np.flatnonzero(~is_stray).tolist()
+            return Separated(_picked(mixture, kept), None, rows, kept)
+        is_stray |= _is_halo(weights * ~is_stray, log_dets / mixture.n_features, variances / overall)
+        is_group, own = _dissolved(mixture, rows, is_stray)
+        kept = np.flatnonzero(is_group).tolist()
+        if (own is None and not aside) or len(kept) >= (max_components or math.inf):
+            return Separated(mixture, None, rows, list(range(len(mixture))))
+        groups, members, total = _picked(mixture, kept), rows, rows.total_weight + aside
+        for _ in range(ROUNDS):
+            if own is None:
+                break
+            background = broad_component(groups, own.total_weight / total, own)
+            chance = background_probability(with_background(groups, background), rows.values, "marginalize")
+            own, members = _weighted(rows, chance)[chance > 1e-3], rows[chance <= 0.5]
+            if floor is not None:
+                groups = m_step(e_step(groups, _weighted(rows, 1 - chance)), groups, LogPenalty(0), floor)
+        if not aside and len(members) == len(rows):
+            return Separated(groups, None, rows, kept)
+        share = (aside + (own.total_weight if own else 0)) / total
+        return Separated(groups, broad_component(groups, share, own), members, kept)
+
+
+def _on_host(*parts: Tensor) -> list[np.ndarray]:
+    return [part.double().numpy() for part in (parts if parts[0].is_cpu else transferred(list(parts), CPU))]
+
+
+def _outline(mixture: Mixture) -> list[Tensor]:
+    covariance = mixture.covariance
+    return [mixture.weights, covariance.log_det(), covariance.variances(), overall_moments(mixture)[1]]
+
+
+def _is_halo(weights: np.ndarray, log_variances: np.ndarray, spans: np.ndarray) -> np.ndarray:
+    """A background already: light, wider than the data in each column, and far wider than the other components."""
+    others = (weights @ log_variances - weights * log_variances) / np.maximum(weights.sum() - weights, 1e-12)
+    is_halo = (spans.min(1) > 1) & (log_variances - others > 2 * math.log(HALO_WIDTH))
+    return is_halo & (weights @ is_halo < weights.sum() / 2)
+
+
+def _dissolved(mixture: Mixture, rows: Rows, is_stray: np.ndarray) -> tuple[np.ndarray, Rows | None]:
+    """Which components hold their own against a uniform density on the rows' box, and the rows that this takes.
+
+    It maximises sum_i log((1 - s) f_G(x_i) + s / volume) - |G| price over the share s and the set G of components,
+    by dropping the m sparsest or any one while that pays. A component pays AIC's price, which is what it gains by
+    overfitting: BIC's would dissolve real, diffuse groups. The uniform density pays BIC's for its share and volume.
+    """
+    n_rows = max(rows.total_weight, len(rows))
+    judged = _judged(mixture, rows)
+    logs = torch.cat([part for _, part in log_joints(mixture, judged, whole=True)], 1)
+    parts = [logs, judged.values, judged.all_weights(), judged.all_stands_for(), *_outline(mixture)[:3]]
+    log_joint, values, counts, stands_for, weights, log_dets, variances = _on_host(*parts)
+    counts, is_group = counts * n_rows / counts.sum(), ~is_stray
+    boxed = values[is_group[log_joint.argmax(0)]] if is_stray.any() else values
+    widths = np.fmax.reduce(boxed, initial=-np.inf) - np.fmin.reduce(boxed, initial=np.inf)
+    widths = np.maximum(widths, np.sqrt(12 * np.average(variances, 0, weights * is_group)))
+    log_uniform = np.isfinite(values) @ -np.log(widths)
+    top = np.maximum(log_joint[is_group].max(0), log_uniform)
+    joint, uniform = np.exp(np.minimum(log_joint - top, 0)), np.exp(log_uniform - top) + 1e-300
+    price = mixture.parameters_each
+    sparseness = np.argsort(np.argsort(np.log(weights) - log_dets / 2))
+    best, chance = -np.inf, None
+    if not is_stray.any():
+        best = counts @ np.log(joint.sum(0) + 1e-300) - len(weights) * price
+    while True:
+        ranks = sparseness[is_group, None]
+        trials = is_group & np.vstack([sparseness >= ranks, sparseness != ranks[: len(ranks) * (len(ranks) > 1)]])
+        densities = trials @ joint / (trials @ weights)[:, None]
+        shares = np.clip(1 - trials @ weights, 0.01, 0.99)[:, None]
+        for _ in range(2 * ROUNDS):
+            totals = (1 - shares) * densities + shares * uniform
+            chances, used = shares * uniform / totals, shares
+            shares = (chances @ counts / n_rows)[:, None].clip(1e-9, 1 - 1e-9)
+        # On a sample, chance favours the uniform density by as many times as its rows stand for.
+        sampling = chances @ (counts * stands_for) / (n_rows * shares[:, 0])
+        scores = np.log(totals) @ counts - trials.sum(1) * price - sampling.clip(1) * math.log(n_rows)
+        contrasts = ((1 - chances) * np.log(totals / (used * uniform))) @ counts / (n_rows * (1 - shares[:, 0]))
+        scores[(contrasts < CONTRAST) & ((trials != ~is_stray).any(1) | ~is_stray.any())] = -np.inf
+        if scores[winner := scores.argmax()] <= best + 1e-6:
+            break
+        best, is_group, chance = scores[winner], trials[winner], chances[winner]
+    if chance is None:
+        return is_group, None
+    chance = np.maximum(chance, is_stray[log_joint.argmax(0)])
+    return is_group, _weighted(judged, torch.from_numpy(chance).to(mixture.means))[
+        torch.from_numpy(np.flatnonzero(chance > 1e-3)).to(rows.device)
+    ]
+
+
+def _judged(mixture: Mixture, rows: Rows) -> Rows:
+    """A sample that favours the rows of light components and those of low density. `stands_for` stays as it is."""
+    if len(rows) <= JUDGED_ROWS:
+        return rows
+    components, _, log_density = scoring.score(mixture, rows.values, "marginalize", scoring.assignments).T
+    is_low = log_density <= log_density.topk(JUDGED_ROWS // 8, largest=False).values[-1]
+    priorities = rows.all_weights() * (1 + 1 / (len(mixture) * mixture.weights[components.long()]))
+    drawn, factors = draw(len(rows), priorities + is_low * priorities.sum(), JUDGED_ROWS, Random(0), rows.device)
+    return _weighted(rows[drawn], factors)
+
+
+def _weighted(rows: Rows, factors: Tensor) -> Rows:
+    return Rows(rows.values, rows.all_weights() * factors, rows.stands_for, rows.incomplete)
+
+
+def _picked(mixture: Mixture, kept: list[int]) -> Mixture:
+    return (
+        mixture if len(kept) == len(mixture) else mixture[torch.tensor(kept, device=mixture.means.device)].normalised()
+    )

@@ -1,0 +1,61 @@
+"""The scale of the p-values, from the scores that rows get from a fit without them."""
+
+import math
+from dataclasses import replace
+from functools import reduce
+from operator import add
+
+import torch
+from torch import Tensor
+
+from torch_pgmm.density.background import with_background
+from torch_pgmm.density.calibration import Calibration
+from torch_pgmm.density.mixture import Mixture
+from torch_pgmm.density.rows import Rows
+from torch_pgmm.em.shrinkage import Shrinkage
+from torch_pgmm.em.statistics import Statistics
+from torch_pgmm.em.steps import e_step
+from torch_pgmm.kernels.p_values import background_probability, comparable_scores
+from torch_pgmm.runtime.devices import Random, full_precision
+from torch_pgmm.selection.validation import fitted
+
+MOST_ROWS = 2**16
+NEGLIGIBLE = 0.05  # in standard deviations of a log-density: such a shift turns a rate of 5% into 5.5% at most
+FEWEST_FOLDS, MOST_FOLDS = 5, 20
+
+
+def held_out_calibration(
+    groups: Mixture, background: Mixture | None, rows: Rows, floor: Tensor, shrinkage: Shrinkage | None = None
+) -> Calibration:
+    """For groups that an M-step with this `floor` and `shrinkage` gave on `rows`, or on rows that these stand for.
+
+    A row's score is log f(x) + c (log f_rest(x) - log f_all(x)). f_all is the M-step on all rows, f_rest that without
+    the row's fold. Of F folds, c = 1 - 1 / (2 F - 1) allows for the rows that f_rest lacks (Burman 1989).
+    """
+    sample = rows.subsample(MOST_ROWS, Random(0))
+    mixture = with_background(groups, background)
+    # A fit favours its own rows by p / n nats, and a log-density varies by sqrt(d / 2).
+    optimism = groups.n_parameters / max(rows.total_weight, len(rows)) / math.sqrt(groups.n_features / 2)
+    if optimism < NEGLIGIBLE or len(distinct := sample.distinct()) < FEWEST_FOLDS:
+        return Calibration.from_scores(comparable_scores(mixture, sample.values), sample.weights)
+    sample = distinct.as_counts()
+    n_folds = min(max(math.ceil(FEWEST_FOLDS * optimism), FEWEST_FOLDS), MOST_FOLDS, len(sample))
+
+    def scores_under(statistics: Statistics, values: Tensor) -> Tensor:
+        fit = fitted(statistics, shrinkage or Shrinkage(0), floor)
+        return comparable_scores(with_background(fit, background), values)
+
+    with full_precision(rows.device):
+        belongs = 1 - background_probability(mixture, sample.values, "marginalize") if background else 1.0
+        # A fold takes one copy of a repeated row, since a fresh row too may have copies in the fit.
+        once = replace(sample, weights=sample.all_weights().clamp(max=1) * belongs)
+        copies = replace(sample, weights=(sample.all_weights() - 1) * belongs)
+        order = torch.from_numpy(Random(0).permutation(len(sample)).astype("int64")).to(rows.device)
+        folds = [order[fold::n_folds] for fold in range(n_folds)]
+        parts = [e_step(groups, once[fold]) for fold in folds]
+        total = reduce(add, parts, e_step(groups, copies[copies.all_weights() > 0]))
+        losses = scores_under(total, sample.values)
+        for fold, part in zip(folds, parts, strict=True):  # a trace is left, for a component that the fold holds whole
+            losses[fold] -= scores_under(total + part * (1e-6 - 1), sample.values[fold])
+        scores = comparable_scores(mixture, sample.values) - losses.nan_to_num(0) * (1 - 1 / (2 * n_folds - 1))
+    return Calibration.from_scores(scores, sample.weights)

@@ -1,7 +1,7 @@
 """A picture of the clusters: the rows, and the tree over the components."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -76,7 +76,7 @@ def clusters_figure(model: PenalizedGMM, view: View, captions: Sequence[str] = (
         Patch(color=colour, label=f"{index}: {_percent(share)}  {drawable(captions[index], '') if captions else ''}")
         for index, (colour, share) in enumerate(zip(COLOURS, shares, strict=False))
     ]
-    swatches += [Patch(color=GREY, label=f"background: {_percent(held.background_share)}")] * held.has_background
+    swatches += [Patch(color=tuple(GREY), label=f"background: {_percent(held.background_share)}")] * held.has_background
     title = f"first {len(COLOURS)}" if is_crowded else "cluster"
     legend = figure.legend(handles=swatches, loc="outside right upper", fontsize="small", frameon=False, title=title)
     for text in legend.get_texts():
@@ -103,15 +103,18 @@ def _draw_rows(axes: Axes, view: View, labels: np.ndarray) -> None:
             below = below + counts
         return
     order, size = np.argsort(labels >= 0, kind="stable"), np.clip(12_000 / len(values), 5, 20)  # grey lies below
-    axes.scatter(*values[order].T, s=size, c=colours_of(labels[order]), alpha=0.7, linewidths=0)
+    axes.scatter(values[order, 0], values[order, 1], s=size, c=colours_of(labels[order]), alpha=0.7, linewidths=0)
     axes.set(xlim=view_limits(values[:, 0], outline[:, 0]), ylim=view_limits(values[:, 1], outline[:, 1]))
     if view.names[0] == MAP_LABEL:
         axes.set(xticks=[], yticks=[])
-    style = {"fontsize": 10 if labels.max() < 50 else 7, "path_effects": [withStroke(linewidth=2, foreground="white")]}
+    style: dict[str, Any] = {
+        "fontsize": 10 if labels.max() < 50 else 7,
+        "path_effects": [withStroke(linewidth=2, foreground="white")],
+    }
     for label in np.unique(labels[labels >= 0])[:MAX_LABELS] if labels.max() > 1 else []:
         own = values[labels == label]
         middle = own[(np.abs(own - np.median(own, 0)) / (own.std(0) + 1e-300)).sum(1).argmin()]  # on the shape
-        axes.text(*middle, str(label), ha="center", va="bottom", clip_on=True, in_layout=False, **style)
+        axes.text(middle[0], middle[1], str(label), ha="center", va="bottom", clip_on=True, in_layout=False, **style)
 
 
 def _named(loadings: np.ndarray, names: list[str] | None) -> str:

@@ -45,7 +45,7 @@ def started() -> dict[str, int]:
         return {"devices": devices, "num_nodes": int(env["WORLD_SIZE"]) // devices}
     if not is_one_of_srun():
         return {}
-    n_nodes = int(env.get("SLURM_STEP_NUM_NODES") or env.get("SLURM_NNODES", 1))
+    n_nodes = int(env.get("SLURM_STEP_NUM_NODES") or env.get("SLURM_NNODES") or 1)
     devices = max(math.ceil(int(env["SLURM_NTASKS"]) / n_nodes), int(env.get("SLURM_LOCALID", 0)) + 1)
     return {"devices": devices, "num_nodes": n_nodes}
 

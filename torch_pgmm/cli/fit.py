@@ -20,18 +20,17 @@ from torch_pgmm.cli.text import counted, tell
 from torch_pgmm.cli.use import MODEL_FILE, load_model
 from torch_pgmm.data.files import Block, Table, block_rows
 from torch_pgmm.em.start import LLOYD_ROUNDS
-from torch_pgmm.jobs.fit import fit_in
 from torch_pgmm.jobs.job import Job, open_job
-from torch_pgmm.jobs.select import Selection, select_in, with_clusters_found
+from torch_pgmm.jobs.select import Selection, select_in, selection_at
 from torch_pgmm.jobs.settings import Settings
 from torch_pgmm.kernels import fused
-from torch_pgmm.model import PenalizedGMM, model_from
+from torch_pgmm.model import PenalizedGMM
 from torch_pgmm.reporting import cluster_plots, plots
 from torch_pgmm.reporting.projector import write_projector
 from torch_pgmm.reporting.summary import describe, describe_odd_cells, is_of_vectors
 from torch_pgmm.reporting.survey import Survey, survey
 from torch_pgmm.runtime.checks import check_choice, check_count
-from torch_pgmm.selection.candidates import Candidate, with_lam_ranges
+from torch_pgmm.selection.candidates import Candidate
 from torch_pgmm.training import processes
 
 CHECKPOINT_FILE = "checkpoint.safetensors"
@@ -65,11 +64,7 @@ def fit(arguments: Namespace) -> int:
         if arguments.n_components is None:
             selection = select_in(job, **search)
         else:
-            lam = arguments.lam or 0.0
-            fitted = fit_in(job, arguments.n_components, lam)
-            entry = job.measure(fitted.live, lam, arguments.criterion)
-            path, entry = with_lam_ranges([entry], entry)
-            selection = Selection(model_from(with_clusters_found(job, fitted)), path, entry, job.interrupted)
+            selection = selection_at(job, arguments.n_components, arguments.lam or 0.0, arguments.criterion)
         if arguments.n_clusters:
             selection = _cut(selection, arguments.n_clusters)
         rows = None if selection.interrupted else _survey(job, selection.model, data, arguments)
@@ -192,7 +187,7 @@ def _survey(job: Job, model: PenalizedGMM, data: Any, arguments: Namespace) -> S
 
 def _summary(selection: Selection, job: Job, rows: Survey | None, criterion: str) -> dict[str, Any]:
     described, oddest = describe(selection.model), []
-    stability = None if selection.interrupted or job.stop.requested else getattr(selection, "stability", None)
+    stability = None if selection.interrupted or job.stop.requested else selection.stability
     for index, cluster in enumerate(described["clusters"]):
         cluster["stability"] = None if stability is None else stability[index].item()
         cluster["typical_rows"] = rows.typical[(rows.typical.clusters == index).nonzero()[:, 0]].named() if rows else []

@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import torch
@@ -19,8 +18,6 @@ from torch_pgmm.jobs.reader import Reader
 from torch_pgmm.jobs.settings import Settings
 from torch_pgmm.runtime.devices import resolve_seed
 from torch_pgmm.runtime.ranks import Ranks
-from torch_pgmm.selection.candidates import Candidate, candidate
-from torch_pgmm.selection.criterion import summarise
 
 if TYPE_CHECKING:
     from torch_pgmm.training.runner import LightningRunner
@@ -69,6 +66,7 @@ class Job:
         if self.checkpoint.may_divide and arguments.get("half_life") is None:  # rows fade in their order
             self.data.divide()
         self.n_passes, self.has_converged = 0, False  # of the last run, or the last refit
+        self.screen: Callable[[Rows], Rows] = lambda batch: batch  # a route may leave rows out
         self.after_pass: Callable[[OnlineEM], None] = lambda em: None  # of a run without Lightning
 
     def snapshot(self, mixture: Mixture, is_fitted: bool = True) -> Snapshot:
@@ -142,25 +140,6 @@ class Job:
             return None
         return None if totals is None else self.ranks.sum(totals).tolist()
 
-    def totals(self, mixture: Mixture, criterion: str) -> list[float] | None:
-        """The log-likelihood, entropy (for "icl") and weight of all rows, or None if they cannot be reread."""
-
-        def of(batch: Rows) -> list[float]:
-            summary = summarise(mixture, batch, criterion == "icl")
-            return [summary.log_likelihood, summary.entropy, batch.total_weight]
-
-        return totals if (totals := self.total(of)) and totals[2] else None
-
-    def measure(self, mixture: Mixture, lam: float, criterion: str, on_sample: bool = False) -> Candidate:
-        """The figures on all rows; or estimated from the sample, if the data cannot be read again."""
-        if not on_sample and (exact := self.totals(mixture, criterion)):
-            return candidate(mixture, lam, criterion, *exact)
-        sample = self.data.sample
-        summary = summarise(mixture, sample, criterion == "icl")
-        factor = self.data.rows_per_sample_row
-        totals = (factor * total for total in (summary.log_likelihood, summary.entropy, sample.total_weight))
-        return replace(candidate(mixture, lam, criterion, *totals), is_exact=False)
-
     def _batches(self, size: int | None, em: OnlineEM | None = None) -> Iterator[Rows]:
         """What is left of the present pass of `em`, with checkpoints and stops between the batches."""
         pass_index, position = (em.progress.n_passes, em.progress.position) if em else (0, 0)
@@ -174,4 +153,4 @@ class Job:
                 self.stop.agree(self.ranks.count)
                 raise Interrupted
             if index >= position:
-                yield batch
+                yield self.screen(batch)

@@ -30,6 +30,7 @@ RESULTS = {"model.safetensors", "summary.json", "config.yaml", "clusters.png", "
 @pytest.fixture
 def pgmm_(capsys, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("torch_pgmm.selection.stability.N_RESAMPLES", 1)
     if "few_pictures" not in request.fixturenames:  # drawing takes most of a small command's time
         monkeypatch.setattr(Figure, "draw", lambda *arguments: None)
     frame = pd.DataFrame(blobs(200).numpy(), columns=["=1+1", "$x_{$"])
@@ -54,6 +55,7 @@ def test_fit_show_predict_and_sample(pgmm_, few_pictures):
     assert summary == json.loads(Path("out/summary.json").read_text())
     assert (summary["n_components"], summary["n_rows"], summary["columns"]) == (2, 200, ["=1+1", "$x_{$"])
     assert summary["bic"] == pytest.approx(model.bic(blobs(200)))
+    assert [cluster["stability"] for cluster in summary["clusters"]] == [1, 1]
     assert json.loads(pgmm_("show", "out", "--json").out)["means"] == summary["means"] == model.means.tolist()
     assert "0.5000" in pgmm_("show", "out").out
 

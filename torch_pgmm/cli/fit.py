@@ -70,10 +70,10 @@ def fit(arguments: Namespace) -> int:
         rows = None if selection.interrupted else _survey(job, selection.model, data, arguments)
         if selection.interrupted and (out / MODEL_FILE).exists():
             out = out / "interrupted"  # beside the earlier result, not over it
-        summary: dict[str, Any] = {}
+        summary: dict[str, Any] = {"n_rows": job.data.n_rows, "n_missing": job.data.n_missing}  # of all ranks
         with job.ranks.failing_together():
             if job.ranks.rank == 0:
-                summary = _summary(selection, job, rows, arguments.criterion)
+                summary |= _summary(selection, job, rows, arguments.criterion)
                 _write(out, selection, job, summary, arguments)
                 if rows and job.runner and job.n_features > 1:
                     for folder in job.runner.board_folders:
@@ -201,8 +201,6 @@ def _summary(selection: Selection, job: Job, rows: Survey | None, criterion: str
     return {
         **described,
         "oddest_rows": oddest,
-        "n_rows": job.data.n_rows,
-        "n_missing": job.data.n_missing,
         **{name: getattr(selection.best, name) for name in ("bic", "log_likelihood", "lam", "is_exact")},
         "criterion": criterion,
         "interrupted": selection.interrupted,

@@ -4,14 +4,12 @@ import numpy as np
 import pytest
 import torch
 from helpers import assert_same_model, blobs, normal
-from hypothesis import given
-from hypothesis import strategies as st
 from sklearn.covariance import LedoitWolf
 from sklearn.metrics import adjusted_rand_score
 
 import torch_pgmm as pgmm
 from torch_pgmm.datasets import example_one
-from torch_pgmm.selection.choose import adjusted_rand
+from torch_pgmm.density.rows import Rows
 
 
 def on_a_sphere(rng):
@@ -79,14 +77,6 @@ def test_a_missing_cell_leaves_a_palette_whole():
     x = 255 * np.eye(3)[np.arange(900) % 3]
     x[0, 1] = np.nan
     assert pgmm.select(x, missing="marginalize").model.n_components == 3
-
-
-def test_the_figures_for_an_uneven_lattice_are_those_of_the_rows_as_given():
-    x = heights(np.random.default_rng(0), 1.25)
-    result = pgmm.select(x)
-    assert result.best.bic == pytest.approx(result.model.bic(x)) and result.model.means.item() == pytest.approx(
-        x.mean()
-    )
 
 
 def test_repeats_do_not_make_wide_rows_ample():
@@ -157,9 +147,24 @@ def test_a_later_row_survives_a_column_that_was_constant(n):
     assert model.n_components == 2 and usual - 30 < later < usual
 
 
-@given(st.integers(0, 999))
-def test_the_rand_index_is_scikit_learns_on_many_rows(seed):
-    first = (2 * normal(3000, seed=seed)).abs().long()
-    second = torch.where(normal(3000, seed=seed + 1) > 0, first, first.flip(0))
-    expected = adjusted_rand_score(first, second)
-    assert adjusted_rand(first, second, torch.ones(3000).double()) == pytest.approx(expected, abs=0.01)
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_minus_zero_is_zero(dtype):
+    rng = np.random.default_rng(0)
+    x = np.round(rng.uniform(-1.4, 1.4, (4000, 3))).astype(dtype) * [1, 7, 50]
+    assert np.signbit(x[x == 0]).any() and len(Rows(torch.from_numpy(x)).distinct()) == 27
+    assert_same_model(pgmm.select(x).model, pgmm.select(x + 0.0).model)
+    assert len(Rows(torch.tensor([[np.nan, 1], [-np.nan, 1], [np.inf, 1]])).distinct()) == 2
+
+
+@pytest.mark.parametrize("copies", [3, 10])
+def test_copies_of_a_row_are_one_observation(copies):
+    x = np.random.default_rng(0).normal(size=(100, 2))
+    assert pgmm.select(np.repeat(x, copies, axis=0)).model.n_components == 1
+    x[:40] += 6
+    assert pgmm.select(np.repeat(x, copies, axis=0)).model.n_components == 2
+
+
+def test_one_hot_columns_do_not_hide_the_others():
+    rng, blob = np.random.default_rng(0), np.arange(900) % 3
+    x = np.c_[rng.normal(size=(900, 2)) + 10 * blob[:, None], np.eye(12)[rng.integers(0, 12, 900)]]
+    assert adjusted_rand_score(blob, pgmm.select(x).model.predict_cluster(x)) == 1

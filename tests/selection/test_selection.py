@@ -32,8 +32,10 @@ def test_a_sample_s_noise_does_not_stop_the_path():
 @pytest.mark.parametrize("name", sorted({*PEER_BIC, *GENERATING_K}))
 def test_public_sets(name, public):
     best = pgmm.select(public(name)).best
-    assert best.n_components == GENERATING_K.get(name, best.n_components)
-    assert best.bic < min(PEER_BIC.get(name, [torch.inf])) + 1
+    if name in GENERATING_K:
+        assert best.n_components == GENERATING_K[name]
+    if name in PEER_BIC:
+        assert best.bic < min(PEER_BIC[name]) + 1
 
 
 @pytest.mark.parametrize("n", [1000, 60_000])
@@ -115,7 +117,7 @@ def test_lightning_follows_the_same_path():
     assert_same_model(pgmm.select(x, trainer={}).model, pgmm.select(x).model, 1e-6)
 
 
-def test_a_component_that_straddles_two_clusters_of_a_row_is_halved():
+def test_a_component_that_straddles_two_clusters_of_a_row_is_split():
     centres = torch.cartesian_prod(torch.arange(6.0), torch.arange(2.0)) * 3.8
     x = centres.repeat(1000, 1) + normal(12_000, 2)
     kept = centres[torch.arange(12) != 6].index_put((torch.tensor(4), torch.tensor(0)), torch.tensor(9.5))

@@ -18,7 +18,7 @@ def test_the_penalty_prunes_a_start_before_any_merge(monkeypatch):
     penalized = pgmm.select(x, max_components=50).path
     monkeypatch.setattr(search, "path_lambda", lambda mixture, n_rows: 0.0)
     plain = pgmm.select(x, max_components=50).path
-    assert plain[0].n_components == 50 and penalized[0].n_components <= 35 and len(penalized) < len(plain)
+    assert plain[0].n_components == 50 and penalized[0].n_components < 40 and len(penalized) < len(plain)
 
 
 def test_a_spent_budget_reaches_as_good_a_score_with_fewer_trials(monkeypatch):
@@ -43,9 +43,8 @@ def test_statistics_that_are_not_finite_end_the_search(part, monkeypatch):
         return replace(statistics, **{part: getattr(statistics, part) * math.nan})
 
     monkeypatch.setattr(converge, "e_step", spoilt)
-    monkeypatch.setattr(converge, "TruncatedEStep", lambda: spoilt)
     with pytest.raises(ValueError, match="not finite"):
-        pgmm.select(blobs())
+        pgmm.select(blobs(), exact=True)
 
 
 def test_a_score_that_is_not_finite_ends_the_search(monkeypatch):

@@ -53,11 +53,12 @@ def converge(
         statistics = step(mixture, rows, None)
         result = m_step(statistics, mixture, penalty, floor, generalised=True)
         figures = [statistics.log_likelihood, statistics.counts.sum(), result.weights.min()]
+        figures += [result.means.sum() + result.covariance.factor.sum()]
         figures += [penalty.per_row(mixture.weights, mixture.parameters_each)] if penalty.lam else []
-        log_likelihood, n_rows, lightest, *per_row = torch.stack(figures).tolist()
+        log_likelihood, n_rows, lightest, checksum, *per_row = torch.stack(figures).tolist()
         objective = log_likelihood - n_rows * sum(per_row)
         if not (squarem and squarem.fallback):  # a leap may go astray, and is then undone
-            check_statistics(objective + lightest)
+            check_statistics(objective + lightest + checksum)
         if not lightest > 0:
             truncated.keep((result.weights > 0).to(rows.device))
             result = result.live()

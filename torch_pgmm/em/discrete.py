@@ -8,6 +8,7 @@ observation that was copied.
 import math
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,6 +19,7 @@ FEWEST_COPIES = 5  # of a frequent row; fewer can be chance among a handful of r
 LARGEST_PALETTE = 256  # values, as in 8-bit images. Beyond it even the average row is not frequent, however heavy
 POINT_MASS_SHARE = 0.25  # of the rows: so many copies are frequent, whatever the others are
 ONE_STEP = 3.5  # in the floor's standard deviations, which are at least half a step: one step is within it, two are not
+NEGLIGIBLE_EXCESS = 0.02  # copies for each distinct row, which move a price by 2% whatever their cause
 PROBED_VALUES = 2**26  # differences that may be taken to find which rows have a neighbour
 
 
@@ -32,21 +34,15 @@ def repeats_in(rows: Rows, floor: Tensor) -> Repeats:
     """Of distinct rows."""
     if rows.weights is None or len(rows) < 2:
         return Repeats()
-    from scipy.sparse.csgraph import connected_components  # slow to import
-
     copies, frequent = copies_of(rows)
-    is_frequent = copies >= frequent
-    points = rows.values.to(floor.dtype).nan_to_num() / floor.sqrt()
-    links = torch.cdist(points[is_frequent], points[is_frequent], p=torch.inf) < ONE_STEP
-    islands = torch.from_numpy(connected_components(links.cpu().numpy(), directed=False)[1]).long().bincount()
     # Further copies are discounted less and less as a row comes near to being frequent.
     excess = ((copies - 1) * (1 - copies / frequent).clamp(min=0).square()).mean().item()
-    if excess > 0:
-        (repeated,) = ((copies > 1) & ~is_frequent).nonzero().T
-        probes = repeated[:: math.ceil(len(repeated) / max(PROBED_VALUES // points.numel(), 16))]
-        is_alone = (torch.cdist(points[probes], points, p=torch.inf) < ONE_STEP).sum(1) == 1
+    if excess > NEGLIGIBLE_EXCESS:
+        (repeated,) = ((copies > 1) & (copies < frequent)).nonzero().T
+        probes = repeated[:: math.ceil(len(repeated) / max(PROBED_VALUES // rows.values.numel(), 16))]
+        is_alone = _are_neighbours(rows.values[probes], rows.values, floor).sum(1) == 1
         excess *= ((copies[probes] - 1) @ is_alone.to(copies.dtype) / (copies[probes] - 1).sum()).item()
-    return Repeats(frequent, tuple(islands.tolist()), 1 + max(excess, 0))
+    return Repeats(frequent, _islands(rows.values[copies >= frequent], floor), 1 + max(excess, 0))
 
 
 def copies_of(rows: Rows) -> tuple[Tensor, float]:
@@ -64,6 +60,20 @@ def point_mass_share(rows: Rows) -> float:
     copies, frequent = copies_of(rows)
     common = rows[(copies >= frequent) & ~rows.values.isnan().any(1)]
     return 0.0 if len(common) > 1 and _is_rounded(common.values) else common.total_weight / rows.total_weight
+
+
+def _are_neighbours(first: Tensor, second: Tensor, floor: Tensor) -> Tensor:
+    first, second = (values.to(floor.dtype).nan_to_num() / floor.sqrt() for values in (first, second))
+    return torch.cdist(first, second, p=torch.inf) < ONE_STEP
+
+
+def _islands(values: Tensor, floor: Tensor) -> tuple[int, ...]:
+    if len(values) < 2:
+        return (1,) * len(values)
+    from scipy.sparse.csgraph import connected_components  # slow to import
+
+    labels = connected_components(_are_neighbours(values, values, floor).cpu().numpy(), directed=False)[1]
+    return tuple(np.bincount(labels).tolist())
 
 
 def _is_rounded(values: Tensor) -> bool:

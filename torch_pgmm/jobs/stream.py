@@ -15,7 +15,7 @@ from torch_pgmm.selection.fill_values import BatchScreen, screen
 from torch_pgmm.selection.plan import Plan, Rules
 from torch_pgmm.selection.streaming import StreamingSearch
 
-REFIT_PASSES, REFIT_TOL = 12, 1e-5
+REFIT_PASSES, REFIT_TOL = 12, 1e-5  # the second is in log-likelihood for each row.
 
 
 class OnStream:
@@ -26,15 +26,9 @@ class OnStream:
 
     def __init__(self, job: Job, rules: Rules, half_life: float | None, reservoir_size: int | None) -> None:
         limits = {"max_components": rules.max_components, "half_life": half_life, "reservoir_size": reservoir_size}
-        tries_graph = rules.covariance in (None, "auto") and not rules.steer_the_search and not job.settings.start
         # Shrinkage comes last, for whichever structure wins.
-        options = {
-            "criterion": rules.criterion,
-            "shrinkage": False,
-            "chooses_structure": tries_graph,
-            "is_watched": False,
-        }
-        stream = job.new_em(StreamingSearch, starts_for(job)[0], **options, **limits)
+        options = {"shrinkage": False, "chooses_structure": rules.allow_the_graph, "is_watched": False}
+        stream = job.new_em(StreamingSearch, starts_for(job)[0], criterion=rules.criterion, **options, **limits)
         job.checkpoint.track(stream)
         job.screen = batches = BatchScreen(job.data.columns, is_in_order=False)
         job.run(stream, job.settings.batch_size or int(min(STREAM_BATCH, max((half_life or 1e9) / 8, 16))), 1, tol=0)
@@ -57,33 +51,27 @@ class OnStream:
         return InMemory(self._job, self.rows, plan.rules.criterion).search(plan, incumbent=own)
 
     def refit(self, winner: Entrant, plan: Plan) -> tuple[Mixture, Candidate]:
-        """By a few passes of batch EM over all the rows, if they can be read again and do not fade."""
-        job, stream, mixture, settings = self._job, self._stream, winner.mixture, self._job.settings
+        """On all the rows, if they can be read again and do not fade. The path has what the reviews ended on."""
+        job, stream, mixture = self._job, self._stream, winner.mixture
         on_kept = Criterion(self.rows, self._floor, plan.rules.criterion, plan.repeats)
-        is_own = winner.structure == (stream.mixture.covariance.name, stream.mixture.covariance.rank)
-        losers = [
-            each.widened(job.device)
-            for size, each in sorted(stream.by_size.items())
-            if size != len(mixture) or not is_own
-        ]
+        own_size = len(mixture) if winner.structure == Entrant(stream.mixture).structure else 0
+        losers = [each.widened(job.device) for size, each in sorted(stream.by_size.items()) if size != own_size]
         rereads = stream.half_life is None and job.data.is_rereadable
         if not winner.clusters:
-            if rereads:
-                em = job.new_em(
-                    BatchEM, job.snapshot(mixture.heaviest_first()), accelerate=True, min_variance=self._floor
-                )
-                if not job.checkpoint.track(em):
-                    em.start_from(self.rows)
-                job.run(
-                    em, None, settings.max_epochs or REFIT_PASSES, REFIT_TOL if settings.tol is None else settings.tol
-                )
-                mixture = job.snapshot(em.settled).live
-            mixture = job.snapshot(
-                Mixture.from_state(job.ranks.from_first(lambda: on_kept.score(mixture).mixture.state()))
-            ).live
+            mixture = self._after_passes(mixture) if rereads else mixture
+            widened = job.ranks.from_first(lambda: on_kept.score(mixture).mixture.state())
+            mixture = job.snapshot(Mixture.from_state(widened)).live
         self.path = estimated_path([*losers, mixture], on_kept, totals(job, mixture, on_kept.name) if rereads else None)
         self.path[-1] = replace(self.path[-1], lam=0.0 if rereads else stream.lam)
         return mixture, self.path[-1]
+
+    def _after_passes(self, mixture: Mixture) -> Mixture:
+        job, settings = self._job, self._job.settings
+        em = job.new_em(BatchEM, job.snapshot(mixture.heaviest_first()), accelerate=True, min_variance=self._floor)
+        if not job.checkpoint.track(em):
+            em.start_from(self.rows)
+        job.run(em, None, settings.max_epochs or REFIT_PASSES, REFIT_TOL if settings.tol is None else settings.tol)
+        return job.snapshot(em.settled).live
 
 
 def estimated_path(mixtures: list[Mixture], criterion: Criterion, exact: list[float] | None) -> list[Candidate]:

@@ -50,9 +50,12 @@ def choose(entrants: list[Entrant], rows: Rows, plan: Plan) -> Entrant:
     Whether there is a partition at all is for the criterion alone to say.
     """
     entrants = sorted(entrants, key=lambda entrant: entrant.score)
-    best = entrants[0]
-    if not plan.doubt or len(best.mixture) == 1 or len(entrants) == 1:
-        return best
+    if not plan.doubt or len(entrants) == 1:
+        return entrants[0]
+    best = _yardstick(entrants, rows)
+    if len(best.mixture) == 1:
+        return entrants[0]
+    entrants = [best, *(entrant for entrant in entrants if entrant is not best)]
     votes: dict[tuple[str, int | None], Entrant] = {}
     for entrant in sorted(entrants, key=lambda entrant: entrant.score + plan.doubt * CAUTION * entrant.charge):
         votes.setdefault(entrant.structure, entrant)
@@ -88,6 +91,13 @@ def adjusted_rand(first: Tensor, second: Tensor, weights: Tensor) -> float:
     both, left, right, total = (float((part**2).sum()) for part in (table, table.sum(1), table.sum(0), table.sum()))
     expected, most = left * right / total, (left + right) / 2
     return (both - expected) / (most - expected) if most - expected > 1e-9 * total else 1.0
+
+
+def _yardstick(entrants: list[Entrant], rows: Rows) -> Entrant:
+    """The best of sorted entrants. Loadings can stand in for the gaps between clusters, so a low rank is passed over
+    if another structure is in reach."""
+    other = next((entrant for entrant in entrants if entrant.structure[1] is None), entrants[0])
+    return other if other is entrants[0] or deficits([entrants[0], other], rows)[1] < IN_REACH else entrants[0]
 
 
 def _assignments(entrants: list[Entrant], rows: Rows) -> tuple[Tensor, Tensor]:

@@ -1,17 +1,24 @@
 """The one place that looks at the data's shape. A `Plan` says what will be tried on some rows, and at what price.
 
-    1. The graph of nearest neighbours partitions wide rows, if `tries_graph` and they are not Gaussian (`embeddings/`).
-    2. Otherwise each of the `structures` gets a search (`search.py`), unless its `surcharge` rules it out.
-    3. `choose.py` compares what the searches found.
+Why a data set got its model:
 
-No switch here is a cliff. A structure is left out only where its surcharge has grown to 1, and there it could not win.
+1. Rows of high dimension are partitioned on their neighbour graph, unless the options rule that out
+   (`Rules.allow_the_graph`), or the rows are Gaussian clusters or differ mostly in scale (`embeddings/scope.py`).
+2. Otherwise "full" covariances get a search (`search.py`). From 100 rows for each column that is all, unless the
+   clusters are many and small: then "tied" competes.
+3. With fewer rows, every one of the `structures` gets a search. Each is charged a `surcharge`, which falls from 1 at
+   100 rows for each column to 0 at 50. The `doubt` in the criterion rises in step, and with it the say of a vote among
+   the structures (`choose.py`).
+4. The winner is refitted. Stray rows get a background, scarce rows shrunk covariances, and the components are grouped
+   into clusters (`jobs/finish.py`).
+
+A structure is left out only where its surcharge has reached 1. There it could not beat "full", so no result jumps.
 """
 
 import math
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 from torch import Tensor
 
 from torch_pgmm.density.covariance import STRUCTURES, Full, structure_named
@@ -20,7 +27,6 @@ from torch_pgmm.density.rows import Rows
 from torch_pgmm.em.discrete import Repeats, repeats_in
 from torch_pgmm.em.floor import floors_of
 from torch_pgmm.em.shrinkage import AMPLE_ROWS, ampleness
-from torch_pgmm.em.start import ward_hierarchy
 from torch_pgmm.runtime.checks import check_choice, check_count
 from torch_pgmm.selection.criterion import CRITERIA
 
@@ -39,7 +45,6 @@ class Rules:
     penalty: str = "log"
     max_components: int | None = None
     init: str = "kmeans"
-    effort: float = 1.0  # the share of the usual budget
     exact: bool = False
     covariance: str | None = None
     rank: int | None = None
@@ -47,10 +52,10 @@ class Rules:
     shrinkage: bool | None = None
 
     @property
-    def steer_the_search(self) -> bool:
-        """Whether they ask for something that only the criterion's search can give."""
-        usual = (self.criterion, self.penalty, self.init, self.rank) == ("bic", "log", "kmeans", None)
-        return not usual or self.shrinkage is False
+    def allow_the_graph(self) -> bool:
+        """Not if they ask for something that only the criterion's search can give."""
+        is_usual = (self.criterion, self.penalty, self.init, self.rank) == ("bic", "log", "kmeans", None)
+        return is_usual and self.covariance in (None, "auto") and self.shrinkage is not False
 
     def __post_init__(self) -> None:
         check_choice("criterion", self.criterion, CRITERIA)
@@ -67,8 +72,7 @@ class Plan:
     repeats: Repeats
     n_rows: float  # with the copies of an observation counted once
     doubt: float  # in the criterion: 1 on scarce rows, and 0 on ample ones or for a structure that the user named
-    hierarchy: np.ndarray | None  # of few rows. It gives starts that depend on neither the seed nor the rows' order
-    tries_graph: bool
+    starts_by_ward: bool  # and not by K-means, so that a small table's answer hangs on neither the seed nor the order
     structures: tuple[str, ...]  # in the order tried
     may_shrink: bool  # if the winner's covariances prove short of rows
     most_rank: int  # of "lowrank", where the user gave none
@@ -109,8 +113,7 @@ def make_plan(rows: Rows, rules: Rules, on_grid: bool = False) -> Plan:
         repeats=repeats,
         n_rows=n_rows,
         doubt=0.0 if rules.covariance or on_grid else 1 - _ramp(n_rows / d / AMPLE_ROWS),
-        hierarchy=ward_hierarchy(rows, search_floor) if rules.init == "kmeans" and 1 < n <= MOST_WARD_ROWS else None,
-        tries_graph=rules.covariance in (None, "auto") and not rules.steer_the_search,
+        starts_by_ward=rules.init == "kmeans" and 1 < n <= MOST_WARD_ROWS,
         structures=structures,
         may_shrink=bool(rules.shrinkage) or not on_grid,  # the paper's procedure has no such step
         most_rank=min(d // 4, n // 8),  # higher ranks save too few parameters, or rest on too few rows

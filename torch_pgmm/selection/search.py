@@ -17,7 +17,7 @@ from torch_pgmm.runtime.checks import check_memory
 from torch_pgmm.runtime.devices import Random
 from torch_pgmm.selection.criterion import Criterion, Scored
 from torch_pgmm.selection.moves import Move, apply, disjoint, propose_merges, propose_splits
-from torch_pgmm.selection.plan import Rules
+from torch_pgmm.selection.plan import Plan
 
 # Passes of EM: between two rounds of merges on the path, where most spare components die in the first few; in a trial.
 PATH_PASSES, TRIAL_PASSES = 6, 30
@@ -59,23 +59,24 @@ def path_lambda(mixture: Mixture, n_rows: float) -> float:
 
 
 class Search:
-    """A search on distinct rows in memory. `like` is any mixture of the structure wanted."""
+    """A search on distinct rows in memory. `like` is any mixture of the structure wanted.
+
+    Given the rows' `ward_hierarchy`, its paths start from that.
+    """
 
     def __init__(
         self,
         rows: Rows,
-        floor: Tensor,
+        plan: Plan,
         like: Mixture,
-        rules: Rules,
         random: Random,
         hooks: SearchHooks | None = None,
-        repeats: Repeats | None = None,
         hierarchy: np.ndarray | None = None,
     ) -> None:
-        self.criterion = Criterion(rows, floor, rules.criterion, repeats)
-        self._like, self._rules, self._random, self._hooks = like, rules, random, hooks or SearchHooks()
-        self._limit = min(rules.max_components or len(rows), self.criterion.max_components(like.covariance))
-        self._hierarchy = hierarchy
+        self.criterion = Criterion(rows, plan.search_floor, plan.rules.criterion, plan.repeats)
+        self._like, self._rules, self._random, self._hooks = like, plan.rules, random, hooks or SearchHooks()
+        self._limit = min(plan.rules.max_components or len(rows), self.criterion.max_components(like.covariance))
+        self._start = plan.rules.init if hierarchy is None else hierarchy
         self._spent = 0.0  # of the budget
         self._divisible = 0.0  # the share of the components whose split would pay
 
@@ -130,8 +131,7 @@ class Search:
         if is_sampled := len(rows) > 1.5 * self._path_rows(size):
             on_sample = criterion.lenient_on(rows.subsample(self._path_rows(size), self._random))
         if isinstance(start, int):
-            method = self._rules.init if self._hierarchy is None else self._hierarchy
-            start = initial_mixture(on_sample.rows, size, self._like, criterion.floor, self._random, method)
+            start = initial_mixture(on_sample.rows, size, self._like, criterion.floor, self._random, self._start)
         price = on_sample.typical_price(start)
         for local, lam, next_change in self._path(start, on_sample, price):
             if is_sampled and next_change < 0 and not self._hooks.is_stopped:
@@ -191,7 +191,7 @@ class Search:
         return splits
 
     def _spend(self, mixture: Mixture) -> None:
-        self._spent += len(self.criterion.rows) * mixture.n_parameters / (BUDGET * self._rules.effort)
+        self._spent += len(self.criterion.rows) * mixture.n_parameters / BUDGET
 
     def _is_thorough(self, best: Scored) -> bool:
         """Whether a single move, which gains about the price of a component, is still worth a trial."""

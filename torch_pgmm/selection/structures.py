@@ -10,6 +10,7 @@ from torch_pgmm.density.parameters import standard_normals
 from torch_pgmm.density.penalties import LogPenalty
 from torch_pgmm.density.rows import Rows
 from torch_pgmm.em.converge import converge
+from torch_pgmm.em.start import ward_hierarchy
 from torch_pgmm.embeddings.fit import fit_embeddings
 from torch_pgmm.runtime.devices import Random
 from torch_pgmm.selection.choose import IN_REACH, Entrant, deficits
@@ -17,7 +18,7 @@ from torch_pgmm.selection.criterion import Criterion, Scored
 from torch_pgmm.selection.plan import Plan
 from torch_pgmm.selection.search import Search, SearchHooks
 
-FINAL_PASSES = 100
+FINAL_PASSES = 100  # accelerated ones, which reach the tolerance long before as a rule
 
 
 def find_entrants(
@@ -32,7 +33,7 @@ def find_entrants(
 
     The path of its structure begins at `start`. An `incumbent`, which has seen more rows, stands for its own as it is.
     """
-    tries_graph = plan.tries_graph and start is None and incumbent is None  # a stream's reviews have tried it
+    tries_graph = plan.rules.allow_the_graph and incumbent is None  # a stream's reviews have tried it
     if tries_graph and (found := fit_embeddings(rows, plan.settled_floor, Random(seed), plan.rules.max_components)):
         return [Entrant(found.mixture, clusters=found.clusters, held_out=found.held_out)]
     field = _Field(rows, plan, seed, hooks or SearchHooks())
@@ -65,11 +66,10 @@ def refitted(
     mixture, criterion = winner.mixture, Criterion(rows, plan.floor, plan.rules.criterion, plan.repeats)
     if winner.clusters:
         return criterion.score(mixture, as_is=True), 0, True
+    # In log-likelihood: too little to show in a printed score, or in a float32 sum, or beside what the search let go.
     usual = max(0.005, 1e-7 * criterion.n_rows * len(mixture), winner.negligible / 150)
-    tolerance, passes = (
-        usual if tol is None else tol * criterion.n_rows,
-        FINAL_PASSES if max_passes is None else max_passes,
-    )
+    tolerance = usual if tol is None else tol * criterion.n_rows
+    passes = FINAL_PASSES if max_passes is None else max_passes
     outcome = converge(mixture, criterion.rows, LogPenalty(0), plan.floor, passes, tolerance, plan.rules.exact)
     return criterion.score(outcome.mixture), outcome.n_passes, outcome.has_converged
 
@@ -80,6 +80,7 @@ class _Field:
     def __init__(self, rows: Rows, plan: Plan, seed: int, hooks: SearchHooks) -> None:
         self._rows, self._plan, self._seed, self.hooks = rows, plan, seed, hooks
         self._unimproved: dict[tuple[str, int | None], Search] = {}
+        self._hierarchy = ward_hierarchy(rows, plan.search_floor) if plan.starts_by_ward else None
         self.entrants: list[Entrant] = []
 
     @property
@@ -125,17 +126,7 @@ class _Field:
             self._add(search, [improved])
 
     def _search(self, like: Mixture) -> Search:
-        plan = self._plan
-        return Search(
-            self._rows,
-            plan.search_floor,
-            like.widened(),
-            plan.rules,
-            Random(self._seed),
-            self.hooks,
-            plan.repeats,
-            plan.hierarchy,
-        )
+        return Search(self._rows, self._plan, like.widened(), Random(self._seed), self.hooks, self._hierarchy)
 
     def _add(self, search: Search, results: list[Scored]) -> list[Entrant]:
         plan, d, added = self._plan, self._rows.n_features, []

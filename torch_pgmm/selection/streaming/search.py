@@ -35,7 +35,6 @@ from torch_pgmm.selection.streaming.schedule import (
 from torch_pgmm.selection.validation import shrunk
 
 STEPS_BETWEEN_REVIEWS, MOST_RESERVOIRS_BETWEEN_REVIEWS = 4, 16
-PASSING_EFFORT = 0.3  # of the budget, for a review that later ones will build on
 GRAPH_GROWTH = 0.25  # of the rows between reviews on the graph: a new topic need not be far out, so may raise no alarm
 ASSUMED_ROWS = 32  # for each component of an embedding's model that the stream starts from
 
@@ -206,9 +205,7 @@ class StreamingSearch(OnlineEM):
                 False,
             )
         plan = make_plan(rows, replace(self._rules, covariance=current.covariance.name, rank=current.covariance.rank))
-        rules = plan.rules if before == self._reservoir.clock else replace(plan.rules, effort=PASSING_EFFORT)
-        random = Random(self.seed, self._reservoir.clock)
-        search = Search(rows, plan.search_floor, current, rules, random, None, plan.repeats)
+        search = Search(rows, plan, current, Random(self.seed, self._reservoir.clock))
         results = [search.improve(current)] if is_usable else []
         if restart or not results:
             results.append(search.from_scratch())

@@ -11,7 +11,6 @@ from torch_pgmm.density.mixture import Mixture
 from torch_pgmm.density.penalties import LogPenalty, Penalty, penalty_named
 from torch_pgmm.density.rows import Rows
 from torch_pgmm.em.converge import converge
-from torch_pgmm.em.discrete import Repeats
 from torch_pgmm.em.start import initial_mixture
 from torch_pgmm.runtime.checks import check_memory
 from torch_pgmm.runtime.devices import Random

@@ -64,7 +64,7 @@ class StreamingSearch(OnlineEM):
         asked = Rules(self.criterion, self.penalty, self.max_components, self.init, shrinkage=self.shrinkage)
         self._rules = replace(asked, exact=self.exact, min_variance=self.min_variance)
         if self.chooses_structure is None:
-            self.chooses_structure = type(initial.covariance) in (Full, Pooled) and not asked.steer_the_search
+            self.chooses_structure = type(initial.covariance) in (Full, Pooled) and asked.allow_the_graph
         if self.half_life is not None:
             checks.check_number("half_life", self.half_life, positive=True)
         checks.check_shrinkage(self.shrinkage)

@@ -5,7 +5,6 @@ from hypothesis import strategies as st
 from scipy.cluster import hierarchy
 
 from torch_pgmm.clusters import Clusters
-from torch_pgmm.clusters.graph import nearest
 
 
 def random_tree(size, seed):
@@ -47,19 +46,6 @@ def test_a_subset_keeps_its_clusters_and_the_numbers_that_still_exist(size, seed
 def test_of_two_halves_the_heavier_keeps_the_number():
     three = Clusters.from_merges([(0, 1, 0.6), (1, 2, 0.7)], 3, np.ones(3))
     assert three.numbered_like(np.arange(3), np.array([1, 0, 0]), np.array([5, 1, 2])).labels.tolist() == [1, 2, 0]
-
-
-@pytest.mark.parametrize("d", [1, 2, 9])
-def test_the_nearest_neighbours_are_found_whatever_the_labels(d):
-    rng = np.random.default_rng(d)
-    groups = rng.integers(4, size=400)
-    points = rng.standard_t(2, (400, d)) + 8 * groups[:, None]
-    squares = ((points[:, None] - points) ** 2).sum(2)
-    for labels in (groups, rng.integers(30, size=400), 0 * groups):
-        found, neighbours = nearest(points, labels, 7)
-        assert (np.diff(np.sort(neighbours)) > 0).all()
-        for theirs in (np.sort(squares)[:, 1:8], np.take_along_axis(squares, neighbours, 1)):
-            np.testing.assert_allclose(found, theirs, rtol=0.01, atol=1e-3)
 
 
 def test_levels_are_saved_follow_a_subset_and_are_optional_in_a_state():

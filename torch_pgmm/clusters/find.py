@@ -1,52 +1,58 @@
-"""From a mixture and its rows to its clusters. docs/method.md states the method."""
-
-from functools import cache
+"""From a mixture and its rows to its clusters. docs/clusters.md states the method."""
 
 import numpy as np
 import torch
-from threadpoolctl import ThreadpoolController
 
-from torch_pgmm.clusters.gaussians import are_distinct
-from torch_pgmm.clusters.graph import neighbour_graph
 from torch_pgmm.clusters.necks import widest_first
+from torch_pgmm.clusters.patches import Evidence
 from torch_pgmm.clusters.sample import draw_sample
-from torch_pgmm.clusters.tree import Clusters
+from torch_pgmm.clusters.tree import Clusters, Merge
 from torch_pgmm.density import queries
 from torch_pgmm.density.mixture import Mixture
 from torch_pgmm.density.rows import Rows
 from torch_pgmm.em.reservoir import default_reservoir_size
+from torch_pgmm.embeddings.grouping import OTHER_LEVELS, group_components
 from torch_pgmm.kernels import scoring
 from torch_pgmm.runtime.devices import Random
 
-CUT = 0.5  # the height of a neck of 1
-
 
 def find_clusters(mixture: Mixture, rows: Rows, random: Random) -> Clusters:
-    """Of a mixture without dead components, from rows that stand for its data."""
-    with _thread_pools().limit(limits=1, user_api="blas"):  # NumPy's products are small, and its threads fight torch's
-        return _grouped(mixture, rows, random)
+    """Of a mixture without dead components, from rows that stand for its data.
 
-
-@cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
-def _grouped(mixture: Mixture, rows: Rows, random: Random) -> Clusters:
-    weights, device = mixture.weights.cpu().double().numpy(), mixture.means.device
+    Components are one cluster if no valley runs between them and there is evidence that they are patches.
+    """
+    weights = mixture.weights.cpu().double().numpy()
     if len(mixture) == 1:
         return Clusters.from_merges([], 1, weights)
-    sample = draw_sample(mixture, rows.subsample(default_reservoir_size(rows.n_features), random).to(device), random)
-    necks = list(widest_first(sample, neighbour_graph(sample)))
-    n_wide = next((step for step, (_, _, neck) in enumerate(necks) if neck < 1), len(necks))
-    merges = [(first, second, 1 / (1 + neck)) for first, second, neck in necks]
-    shapes = Clusters.from_merges(merges, len(mixture) - n_wide, weights).labels
-    is_undone = np.zeros(len(mixture), dtype=bool)
-    for shape in np.flatnonzero(np.bincount(shapes) > 1):
-        is_undone[shapes == shape] = are_distinct(sample, np.flatnonzero(shapes == shape))
-    kept = [merge for merge in merges[:n_wide] if not is_undone[merge[0]]]
-    undone = [(first, second, CUT + 1e-3) for first, second, _ in merges[:n_wide] if is_undone[first]]
-    return Clusters.from_merges(kept + undone + merges[n_wide:], len(mixture) - len(kept), weights)
+    if wide := group_components(mixture, rows, random):
+        return Clusters.from_merges(wide.merges, wide.levels[0], weights, wide.levels[1:])
+    rows = rows.subsample(default_reservoir_size(rows.n_features), random).to(mixture.means.device)
+    sample = draw_sample(mixture, rows)
+    joins = list(widest_first(sample, mixture.covariance.variances().sqrt().cpu().double().numpy()))
+    is_kept = _kept(joins, Evidence(sample), weights)
+    # A height is 1 / (1 + neck). The joins within clusters come first, and only those lie below a half.
+    within: list[Merge] = [(host, stray, 0.0) for host, stray in sample.strays()]
+    between: list[Merge] = []
+    for (first, second, neck), keeps in zip(joins, is_kept, strict=True):
+        (within if keeps else between).append((first, second, 1 / (1 + (neck if keeps else min(neck, 0.99)))))
+    gaps = np.diff(np.maximum.accumulate([0, *(height for *_, height in within + between)]))  # below K, ..., 2 clusters
+    others = [len(mixture) - step for step in np.argsort(-gaps) if gaps[step] > 0 and step != len(within)]
+    return Clusters.from_merges(within + between, len(between) + 1, weights, others[:OTHER_LEVELS])
+
+
+def _kept(joins: list[Merge], evidence: Evidence, weights: np.ndarray) -> list[bool]:
+    """Which joins lie within a cluster: a largest branch that has no valley in it and shows patches."""
+    members, branches = {index: [index] for index in range(len(weights))}, []
+    for first, second, neck in joins:
+        if neck < 1:
+            break
+        branches.append(members[first] + members.pop(second))
+        members[first] = branches[-1]
+    shares = {index: weights[shape].sum() for shape in members.values() for index in shape}
+    is_joined, is_kept = np.zeros(len(weights), dtype=bool), [False] * len(joins)
+    for step, branch in reversed(list(enumerate(branches))):
+        is_joined[branch] = is_kept[step] = is_joined[branch[0]] or evidence.shows_patches(branch, shares[branch[0]])
+    return is_kept
 
 
 def own_clusters(mixture: Mixture) -> Clusters:
@@ -57,10 +63,15 @@ def own_clusters(mixture: Mixture) -> Clusters:
 
 
 def follow_clusters(
-    mixture: Mixture, rows: Rows, random: Random, earlier: Mixture, before: Clusters | None
+    mixture: Mixture,
+    rows: Rows,
+    random: Random,
+    earlier: Mixture,
+    before: Clusters | None,
+    found: Clusters | None = None,
 ) -> Clusters:
-    """As `find_clusters`, under the numbers that the clusters of an `earlier` mixture give to the same rows."""
-    found = find_clusters(mixture, rows, random)
+    """Those `found`, or else found now, under the numbers that an `earlier` mixture's give to the same rows."""
+    found = found or find_clusters(mixture, rows, random)
     if before is None or found.n_clusters == 1:
         return found
     rows = rows.subsample(2**13, random).to(mixture.means.device)

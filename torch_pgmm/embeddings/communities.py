@@ -4,8 +4,6 @@ With a_g the share of all edge weight that lies within group g, and s_g its shar
 resolution gamma is sum_g (a_g - gamma s_g^2) (Reichardt and Bornholdt 2006). Graphs are on the CPU.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
 from scipy.sparse import csr_array
 
@@ -14,27 +12,35 @@ from torch_pgmm.runtime.devices import Random
 FINEST_ROWS = 24  # the first resolution is the number of rows over this, which gives groups of 3 to 10 rows
 COARSEST, STEP = 0.02, 2**0.5  # the last resolution, and the ratio between two
 MOVING_SHARE = 0.7  # of the nodes in a sweep: if all moved at once, neighbours would swap places for ever
-SWEEPS_TO_SETTLE, SWEEPS_IN_PASSING = 6, 2
+SWEEPS = 5  # after which few nodes still move
+PARTS = 8  # the least number of parts of a group, on average, that are moved as one
 
 
-def resolution_path(graph: csr_array, random: Random) -> Iterator[tuple[float, np.ndarray]]:
-    """Falling resolutions, each with the (n,) labels that Louvain's method (Blondel et al. 2008) makes of the last."""
+def resolution_path(graph: csr_array, random: Random) -> list[tuple[float, np.ndarray]]:
+    """Falling resolutions, each with its (n,) labels, as long as those change.
+
+    Each level is made of the last, as in Louvain's method (Blondel et al. 2008): whole groups move, then their parts
+    from a finer level, which mends an early join that was wrong (Noack and Rotta 2009), and then single nodes.
+    """
     n = graph.shape[0]
     resolution = max(n / FINEST_ROWS, 2.0)
-    labels = moved(graph, np.arange(n), resolution, random)
-    while True:
-        yield resolution, labels
-        if resolution < COARSEST or not labels.any():
-            return
-        resolution /= STEP
-        groups = contracted(graph, labels)
+    path = [(resolution, labels := moved(graph, np.arange(n), resolution, random))]
+    groups = contracted(graph, labels)
+    while (resolution := resolution / STEP) > COARSEST and labels.any():
         joined = moved(groups, np.arange(groups.shape[0]), resolution, random)
-        if joined.max() < labels.max():
-            labels = moved(graph, joined[labels], resolution, random, SWEEPS_IN_PASSING)
+        if (size := joined.max() + 1) == groups.shape[0]:
+            continue
+        labels = joined[labels]
+        if finer := [earlier for _, earlier in path if earlier.max() >= PARTS * size]:
+            parts = renumbered(finer[-1] * size + labels)
+            labels = moved(contracted(graph, parts), majorities(parts, labels), resolution, random)[parts]
+        path.append((resolution, labels := moved(graph, labels, resolution, random, sweeps=1)))
+        groups = contracted(graph, labels)
+    return path
 
 
 def moved(
-    graph: csr_array, labels: np.ndarray, resolution: float, random: Random, sweeps: int = SWEEPS_TO_SETTLE
+    graph: csr_array, labels: np.ndarray, resolution: float, random: Random, sweeps: int = SWEEPS
 ) -> np.ndarray:
     """The labels, from 0, after nodes have moved to the neighbouring group in which they add most modularity."""
     degrees, loops = graph.sum(1), graph.diagonal()
@@ -56,10 +62,18 @@ def moved(
     return renumbered(labels)
 
 
-def modularity(groups: csr_array) -> tuple[float, float]:
-    """Of a `contracted` graph: sum_g a_g, and sum_g s_g^2, which is what chance would make of it."""
-    shares = groups.sum(1) / groups.sum()
-    return float(groups.diagonal().sum() / groups.sum()), float(shares @ shares)
+def modularity(graph: csr_array, labels: np.ndarray) -> tuple[float, float]:
+    """sum_g a_g, and sum_g s_g^2, which is what chance would make of it."""
+    degrees, labels = graph.sum(1), labels.astype(np.int32)
+    is_inner = np.repeat(labels, np.diff(graph.indptr)) == labels.take(graph.indices)
+    shares = np.bincount(labels, degrees) / degrees.sum()
+    return float((graph.data * is_inner).sum() / degrees.sum()), float(np.square(shares).sum())
+
+
+def majorities(parts: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """The commonest label in each part."""
+    size = labels.max() + 1
+    return np.bincount(parts * size + labels, minlength=(parts.max() + 1) * size).reshape(-1, size).argmax(1)
 
 
 def contracted(graph: csr_array, labels: np.ndarray) -> csr_array:

@@ -15,8 +15,7 @@ from torch_pgmm.runtime.devices import median
 
 TUNING_ROWS, SCORED_ROWS = 256, 2048  # that are left out in turn: to choose the shrinkage, and for p-values
 STRIDE = 3.0  # the ratio between two amounts of shrinkage that are tried
-SPHERICAL_SHARES = (0.01, 0.3, 0.9)
-WILDEST = 10.0  # in median squared distances: no one row decides the shrinkage
+SPHERICAL_SHARES = (1e-4, 0.01, 0.3, 0.9)
 OWN_VALUES = 2**21  # K d^2, up to which clusters may have covariances of their own
 OWN_GAIN = 0.01  # in held-out log-likelihood for each value, for which those are worth their size
 
@@ -43,7 +42,7 @@ class Residuals:
 
         Without a row of residual r and weight w, in a component of weight n, its residual is c r with c = n / (n - w),
         and the scatter loses c w r r^T; a prior made of the same rows loses `leak` times that. By the Sherman-Morrison
-        formula one factorisation serves all rows. s >= 1 brings their mean squared distance down to d.
+        formula one factorisation serves all rows. s >= 1 brings their median squared distance down to d.
         """
         weights, counts, d = self.weights[::stride], self.counts[::stride], len(prior)
         root, size = cholesky(self.scatter + prior), self.freedom + prior_rows
@@ -51,7 +50,7 @@ class Residuals:
         growth = (counts / (counts - weights)).where(counts > 1.001 * weights, torch.nan)  # NaN for a row alone
         kept = (1 - (1 + leak) * growth * weights * own).clamp(min=1e-6)
         squares = size * growth.square() * own / kept
-        scale = (squares.minimum(WILDEST * median(squares, 0)).nanmean() / d).nan_to_num().clamp(min=1)
+        scale = (median(squares, 0) / d).nan_to_num().clamp(min=1)
         normaliser = d * (LOG_2PI + (scale / size).log()) + 2 * root.diagonal().log().sum() + kept.log()
         return root * (scale / size).sqrt(), -(normaliser + squares / scale) / 2
 
@@ -107,7 +106,7 @@ def _shared(pooled: Residuals, sphere: Tensor, floor: Tensor, stride: int) -> tu
     def score(prior_rows: float, share: float) -> float:
         return _robust_mean(fitted(prior_rows, share, max(n // TUNING_ROWS, 1))[1])
 
-    prior_rows = _climb(lambda rows: score(rows, SPHERICAL_SHARES[1]), d / STRIDE, n)
+    prior_rows = _climb(lambda rows: score(rows, SPHERICAL_SHARES[2]), d / STRIDE, n)
     share = max(SPHERICAL_SHARES, key=lambda share: score(prior_rows, share))
     prior_rows = _climb(lambda rows: score(rows, share), prior_rows, n)
     return *fitted(prior_rows, share, stride), pooled.freedom + prior_rows

@@ -68,7 +68,7 @@ def _is_for_the_search(found: Partition, rows: Rows, random: Random) -> bool:
     size, d = found.smooth.max() + 1, rows.n_features
     if size * d * d > SEARCHED_VALUES or len(rows) < SEARCHED_ROWS * size * d:
         return False
-    return found.is_simple or not has_finer_structure(found.points, found.clusters, random)
+    return found.is_simple or not has_finer_structure(found.undamped, found.clusters, random)
 
 
 def _density(

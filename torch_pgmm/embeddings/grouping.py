@@ -6,7 +6,7 @@ import numpy as np
 
 from torch_pgmm.density.mixture import Mixture
 from torch_pgmm.density.rows import Rows
-from torch_pgmm.embeddings.communities import renumbered
+from torch_pgmm.embeddings.communities import majorities, renumbered
 from torch_pgmm.embeddings.levels import support
 from torch_pgmm.embeddings.partition import Partition, find_partition
 from torch_pgmm.embeddings.scope import suits_graph
@@ -27,9 +27,7 @@ def grouping(found: Partition, components: np.ndarray) -> Grouping:
 
     A join at resolution g has the height 1 / (1 + (g / g*)^(1/3)), where g* is the resolution of the clusters.
     """
-    votes = np.zeros((components.max() + 1, found.clusters.max() + 1), np.int32)
-    np.add.at(votes, (components, found.clusters), 1)
-    parents = renumbered(votes.argmax(1))
+    parents = renumbered(majorities(components, found.clusters))
     tree, n_clusters = joins(found.points, found.graph, components, parents), int(parents.max()) + 1
     heights = 1 / (1 + np.cbrt([resolution / found.resolution for *_, resolution in tree]))
     n_within = len(parents) - n_clusters

@@ -5,10 +5,10 @@ import torch
 from scipy.sparse import csr_array
 from torch import Tensor
 
-from torch_pgmm.embeddings.communities import contracted, modularity
+from torch_pgmm.embeddings.communities import modularity
 from torch_pgmm.embeddings.projection import directions, group_means
 
-HALF_WEIGHT_AXIS = 16  # the principal axis that counts half in the silhouette; 8 to 24 do alike on public embeddings
+HALF_WEIGHT_AXIS = 12  # the principal axis that counts half in the silhouette; 8 to 16 do alike on public embeddings
 JUDGED_ROWS = 1024  # whose mean silhouette has a standard error of about 0.005
 
 
@@ -20,7 +20,7 @@ def support(points: Tensor, graph: csr_array, labels: np.ndarray) -> float:
     """
     if not labels.any():
         return 0.0
-    within, by_chance = modularity(contracted(graph, labels))
+    within, by_chance = modularity(graph, labels)
     return silhouette(points, labels) * max(within - by_chance, 0) * (1 - by_chance)
 
 

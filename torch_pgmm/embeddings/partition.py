@@ -10,7 +10,7 @@ from torch_pgmm.density.rows import Rows, draw
 from torch_pgmm.embeddings.communities import moved, renumbered, resolution_path
 from torch_pgmm.embeddings.graph import NEIGHBOURS, neighbour_graph
 from torch_pgmm.embeddings.levels import support
-from torch_pgmm.embeddings.projection import directions, projected
+from torch_pgmm.embeddings.projection import damped, directions, projected
 from torch_pgmm.embeddings.shape import has_finer_structure, without_false_borders
 from torch_pgmm.embeddings.tree import joins
 from torch_pgmm.runtime.devices import Random
@@ -26,6 +26,7 @@ class Partition:
     """Of m rows that were drawn from those given."""
 
     drawn: Tensor  # (m,) their indices
+    undamped: Tensor  # (m, r), for tests: damping brings just these rows closer to their neighbours
     points: Tensor  # (m, r)
     graph: csr_array
     path: list[tuple[float, np.ndarray]]  # see `resolution_path`
@@ -56,17 +57,17 @@ def find_partition(rows: Rows, random: Random) -> Partition:
         sizes = np.bincount(found.clusters)
         if len(rows) < 1.25 * size or sizes[sizes < NEIGHBOURS].sum() < UNDERSAMPLED * size:
             break
-    if has_finer_structure(found.points, found.smooth, random):
+    if has_finer_structure(found.undamped, found.smooth, random):
         return found
     return replace(found, clusters=found.smooth, is_simple=True)
 
 
-def _best_level(drawn: Tensor, points: Tensor, random: Random) -> Partition:
-    graph = neighbour_graph(directions(points))
-    path = list(resolution_path(graph, random))
+def _best_level(drawn: Tensor, undamped: Tensor, random: Random) -> Partition:
+    graph = neighbour_graph(directions(points := damped(undamped)))
+    path = resolution_path(graph, random)
     supports = [support(points, graph, labels) for _, labels in path]
     is_supported = max(supports) >= LEAST_SUPPORT
     resolution, labels = path[np.argmax(supports) if is_supported else np.abs(np.log([g for g, _ in path])).argmin()]
     labels = moved(graph, labels, resolution, random)
     smooth = without_false_borders(points, labels, joins(points, graph, labels))
-    return Partition(drawn, points, graph, path, resolution, labels if is_supported else smooth, smooth)
+    return Partition(drawn, undamped, points, graph, path, resolution, labels if is_supported else smooth, smooth)

@@ -13,41 +13,46 @@ SUBSPACE_ROUNDS, PILOT_ROWS = 2, 1024
 
 
 def projected(values: Tensor, random: Random) -> Tensor:
-    """(n, d) values with NaN for gaps -> (n, at most AXES) points in float32, the widest axis first."""
-    points = damped(leading_subspace(balanced(values), random))
-    return points @ eigh(points.T @ points)[1].flip(1)
+    """(n, d) values with NaN for gaps -> (n, at most AXES) points in float32."""
+    return leading_subspace(balanced(values), random)
+
+
+def centred(values: Tensor) -> Tensor:
+    """In float32 and within 1 of the origin, with 0 for gaps."""
+    offsets = (values - values.nanmean(0)).nan_to_num_()
+    return offsets.div_(offsets.abs().amax().clamp(min=torch.finfo(values.dtype).tiny)).float()
 
 
 def balanced(values: Tensor) -> Tensor:
-    """Centred, with 0 for gaps. Columns keep their units, but none counts for more than a few median ones."""
-    centred = (values - values.nanmean(0)).nan_to_num_()
-    centred = centred.div_(centred.abs().amax().clamp(min=torch.finfo(values.dtype).tiny)).float()
-    spreads = centred.square().mean(0).sqrt()
+    """`centred`. Columns keep their units, but none counts for more than a few median ones."""
+    spreads = (offsets := centred(values)).square().mean(0).sqrt()
     typical = median(spreads.where(spreads > 0, torch.nan), 0).nan_to_num(1)
-    return centred.div_(spreads.maximum(WIDEST_COLUMN * typical))
+    return offsets.div_(spreads.maximum(WIDEST_COLUMN * typical))
 
 
-def leading_subspace(centred: Tensor, random: Random) -> Tensor:
+def leading_subspace(offsets: Tensor, random: Random) -> Tensor:
     """The coordinates in it, by subspace iteration (Halko, Martinsson and Tropp 2011)."""
-    if centred.shape[1] <= AXES:
-        return centred
-    axes = random.normal(centred.shape[1], AXES, like=centred)
+    if offsets.shape[1] <= AXES:
+        return offsets
+    axes = random.normal(offsets.shape[1], AXES, like=offsets)
     for _ in range(SUBSPACE_ROUNDS):
-        wide = (centred.T @ (centred @ axes)).to(widest_dtype(centred.device))
+        wide = (offsets.T @ (offsets @ axes)).to(widest_dtype(offsets.device))
         squares, turn = eigh(wide.T @ wide)
         is_spanned = squares > 10 * torch.finfo(wide.dtype).eps * squares[-1]
-        axes = (wide @ (turn * squares.rsqrt().where(is_spanned, 0))).to(centred.dtype)
-    return centred @ axes
+        axes = (wide @ (turn * squares.rsqrt().where(is_spanned, 0))).to(offsets.dtype)
+    return offsets @ axes
 
 
 def damped(points: Tensor) -> Tensor:
     """Shrunk along axes in which even neighbours differ widely, such as style or lighting: they tell no groups apart.
 
     An axis whose variance among neighbours is v > LOUDEST_AXIS times the median is scaled by LOUDEST_AXIS / v.
+    The result is on its principal axes, the widest first.
     """
     variances, axes = eigh(local_moments(points))
     typical = median(variances.where(variances > 1e-3 * variances[-1], torch.nan), 0).nan_to_num(1)
-    return points @ (axes / (variances / (LOUDEST_AXIS * typical)).clamp(min=1))
+    points = points @ (axes / (variances / (LOUDEST_AXIS * typical)).clamp(min=1))
+    return points @ eigh(points.T @ points)[1].flip(1)
 
 
 def local_moments(points: Tensor) -> Tensor:

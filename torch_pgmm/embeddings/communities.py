@@ -39,9 +39,7 @@ def resolution_path(graph: csr_array, random: Random) -> list[tuple[float, np.nd
     return path
 
 
-def moved(
-    graph: csr_array, labels: np.ndarray, resolution: float, random: Random, sweeps: int = SWEEPS
-) -> np.ndarray:
+def moved(graph: csr_array, labels: np.ndarray, resolution: float, random: Random, sweeps: int = SWEEPS) -> np.ndarray:
     """The labels, from 0, after nodes have moved to the neighbouring group in which they add most modularity."""
     degrees, loops = graph.sum(1), graph.diagonal()
     prices = degrees * (resolution / degrees.sum())

@@ -144,6 +144,6 @@ def _climb(score: Callable[[float], float], start: float, n_rows: int) -> float:
 
 
 def _robust_mean(scores: Tensor) -> float:
-    """Of those that are not NaN, with the lowest hundredth raised to the next."""
+    """Of those that are not NaN, with the lowest twentieth raised to the next."""
     ordered = scores[~scores.isnan()].sort().values
-    return float(ordered.clamp(min=ordered[len(ordered) // 100]).mean()) if len(ordered) else -torch.inf
+    return float(ordered.clamp(min=ordered[len(ordered) // 20]).mean()) if len(ordered) else -torch.inf

@@ -122,7 +122,7 @@ def test_em_starts_from_the_groups(model):
     assert em.model.n_components == em.model.n_clusters == 3
 
 
-@pytest.mark.parametrize("route", [{}])
+@ROUTES
 @pytest.mark.parametrize(("value", "dtype"), [(1e20, "f4"), (-9999, "f8")])
 def test_fill_values_are_named_and_left_out(value, dtype, route):
     x = pd.DataFrame(three_blobs().astype(dtype), columns=["a", "b"])

@@ -22,6 +22,7 @@ from torch_pgmm.selection.validation import fitted
 MOST_ROWS = 2**16
 NEGLIGIBLE = 0.05  # in standard deviations of a log-density: such a shift turns a rate of 5% into 5.5% at most
 FEWEST_FOLDS, MOST_FOLDS = 5, 20
+TRACE = 1e-6  # of a fold stays in the fit, for a component that lies wholly within it
 
 
 def held_out_calibration(
@@ -41,10 +42,6 @@ def held_out_calibration(
     sample = distinct.as_counts()
     n_folds = min(max(math.ceil(FEWEST_FOLDS * optimism), FEWEST_FOLDS), MOST_FOLDS, len(sample))
 
-    def scores_under(statistics: Statistics, values: Tensor) -> Tensor:
-        fit = fitted(statistics, shrinkage or Shrinkage(0), floor)
-        return comparable_scores(with_background(fit, background), values)
-
     with full_precision(rows.device):
         belongs = 1 - background_probability(mixture, sample.values, "marginalize") if background else 1.0
         # A fold takes one copy of a repeated row, since a fresh row too may have copies in the fit.
@@ -54,8 +51,17 @@ def held_out_calibration(
         folds = [order[fold::n_folds] for fold in range(n_folds)]
         parts = [e_step(groups, once[fold]) for fold in folds]
         total = reduce(add, parts, e_step(groups, copies[copies.all_weights() > 0]))
-        losses = scores_under(total, sample.values)
-        for fold, part in zip(folds, parts, strict=True):  # a trace is left, for a component that the fold holds whole
-            losses[fold] -= scores_under(total + part * (1e-6 - 1), sample.values[fold])
+
+        def refitted(statistics: Statistics, fold: Tensor) -> Mixture:
+            """Where one M-step only moves part of the way, as in low rank, it takes more to forget a fold."""
+            fit = fitted(statistics, shrinkage or Shrinkage(0), floor)
+            for _ in range(groups.covariance.estimate_rounds - 1):
+                rest = (sample.all_weights() * belongs).index_add(0, fold, once.all_weights()[fold], alpha=TRACE - 1)
+                fit = fitted(e_step(fit, replace(sample, weights=rest)), shrinkage or Shrinkage(0), floor)
+            return with_background(fit, background)
+
+        losses = comparable_scores(refitted(total, order[:0]), sample.values)
+        for fold, part in zip(folds, parts, strict=True):
+            losses[fold] -= comparable_scores(refitted(total + part * (TRACE - 1), fold), sample.values[fold])
         scores = comparable_scores(mixture, sample.values) - losses.nan_to_num(0) * (1 - 1 / (2 * n_folds - 1))
     return Calibration.from_scores(scores, sample.weights)

@@ -127,7 +127,7 @@ def _clusters_after_review(em: StreamingSearch, learnt: Snapshot, earlier: Snaps
     if em.embedded and len(groups) < len(em.embedded.mixture):
         found = surviving_clusters(groups, em.embedded.mixture, em.embedded.clusters)
     rows = members(learnt.live, em.sample()) if learnt.has_background and not found else em.sample()
-    return found or follow_clusters(groups, rows, Random(em.seed), earlier.groups, earlier.clusters)
+    return follow_clusters(groups, rows, Random(em.seed), earlier.groups, earlier.clusters, found)
 
 
 def _n_reviews(em: OnlineEM) -> int:

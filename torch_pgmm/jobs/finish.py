@@ -14,6 +14,7 @@ from torch_pgmm.em.shrinkage import is_scarce
 from torch_pgmm.jobs.job import Job
 from torch_pgmm.runtime.devices import Random, full_precision
 from torch_pgmm.selection.background import Separated, separate
+from torch_pgmm.selection.bridges import without_bridges
 from torch_pgmm.selection.held_out import held_out_calibration
 from torch_pgmm.selection.plan import Plan
 from torch_pgmm.selection.validation import Validated, shrunk
@@ -32,6 +33,8 @@ def finished(
         split = Separated(mixture, None, rows, [])
         if separates:
             split = separate(mixture, rows, refit_floor, aside, plan.rules.max_components)
+            limit = plan.rules.max_components and plan.rules.max_components - bool(split.background)
+            split = replace(split, groups=without_bridges(split.groups, split.members, plan.floor, limit))
         scarce = _shrunk(job, split.groups, split.members, 1 / plan.repeats.copies) if plan.may_shrink else None
         groups = (scarce.mixture if scarce else split.groups).heaviest_first()
         recipe = (scarce.floor, scarce.shrinkage) if scarce else (plan.floor, None)

@@ -1,6 +1,7 @@
 """Builds the compiled kernel, with OpenMP where there is one. Without a compiler, torch's kernels do the same work."""
 
 import os
+import re
 import sys
 from pathlib import Path
 
@@ -10,12 +11,23 @@ from setuptools.errors import CCompilerError
 
 NATIVE = Path("torch_pgmm/kernels/native")
 FLAGS = ["-std=c++17", "-g0", "-pthread", "-ffp-contract=fast", "-fno-math-errno", "-Wno-psabi"]
-if "-O" not in os.environ.get("CXXFLAGS", ""):
+if "-O0" not in os.environ.get("CXXFLAGS", ""):  # which asks for a quick build
     FLAGS.append("-O3")
+# Inherited flags that can change arithmetic, layout or the exported names are dropped, from the linker too: there
+# -ffast-math would make the whole process flush denormal numbers to zero. Of the -f flags, only harmless ones pass.
+RISKY = re.compile(r"-f|--fast-math|-Ofast|-mfpmath|-mdaz-ftz|-mpc\d|-Werror")
+HARMLESS = re.compile(
+    r"-f(no-)?(PIC|pic|plt|wrapv|stack-|cf-protection|omit-frame|sanitize|use-ld|openmp|ramework|\w+-prefix-map)"
+)
 
 
 class BuildKernel(build_ext):
     def build_extension(self, extension: Extension) -> None:
+        for name in self.compiler.executables:
+            if command := getattr(self.compiler, name, None):
+                setattr(
+                    self.compiler, name, [word for word in command if HARMLESS.match(word) or not RISKY.match(word)]
+                )
         if self._has_openmp():
             extension.extra_compile_args.append("-fopenmp")
             extension.extra_link_args.append("-fopenmp")

@@ -18,6 +18,7 @@ torch.set_num_threads(1)  # the jobs are small, and on a busy machine threads wa
 
 def pytest_addoption(parser):
     parser.addoption("--device", default="cpu", help="The device for the tests that take one, such as cuda.")
+    parser.addoption("--kernel", help="Another build of the compiled kernel, for tests/kernels/test_reference.py.")
 
 
 @pytest.hookimpl(tryfirst=True)

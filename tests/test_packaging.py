@@ -11,6 +11,18 @@ import pytest
 from torch_pgmm.kernels import fused
 
 ROOT = Path(__file__).parents[1]
+HOSTILE_FLAGS = {
+    "CXXFLAGS": "-O0 -ffast-math -fsingle-precision-constant -fvisibility=hidden -fpack-struct",
+    "LDFLAGS": "-ffast-math",
+}
+IS_RIGHT = """
+import sys, torch
+from torch_pgmm.datasets import example_two
+from torch_pgmm.kernels import fused
+assert fused.LIBRARY is not None and sys.float_info.min / 2 > 0  # denormal numbers are not flushed
+x = (model := example_two().double()).sample(500, seed=0)
+torch.testing.assert_close(model.log_prob(x), model.distribution().log_prob(x), atol=1e-6, rtol=0)
+"""
 
 
 def run(*command, **options):
@@ -27,7 +39,7 @@ def test_the_installed_command_runs_outside_the_checkout(route, tmp_path):
         shutil.copy(ROOT / name, source)
     offline, environment = ["--no-deps", "--no-build-isolation", "--no-index", "--no-cache-dir"], dict(os.environ)
     if route == "wheel":
-        run(*pip, "wheel", *offline, "--wheel-dir", tmp_path, source, env={**environment, "CXXFLAGS": "-O0"})
+        run(*pip, "wheel", *offline, "--wheel-dir", tmp_path, source, env=environment | HOSTILE_FLAGS)
         target = next(tmp_path.glob("*.whl"))
         assert fused.LIBRARY is None or any("_fused" in name for name in ZipFile(target).namelist())
     else:
@@ -40,6 +52,8 @@ def test_the_installed_command_runs_outside_the_checkout(route, tmp_path):
         target, environment = f"git+{source.as_uri()}", {**environment, "CC": "false", "CXX": "false"}
     run(*pip, "install", *offline, "--target", site, target, env=environment)
     outside = {"cwd": tmp_path, "env": {**environment, "PYTHONPATH": str(site)}}
+    if route == "wheel" and fused.LIBRARY:
+        run(sys.executable, "-c", IS_RIGHT, **outside)
     assert (site / "torch_pgmm" / "py.typed").exists()
     assert str(site) in run(sys.executable, "-c", "import torch_pgmm; print(torch_pgmm.__file__)", **outside)
     assert (

@@ -6,14 +6,16 @@ import torch_pgmm as pgmm
 from torch_pgmm.density.rows import Rows
 from torch_pgmm.em.full_batch import BatchEM
 from torch_pgmm.em.steps import e_step
-from torch_pgmm.em.truncation import TruncatedEStep, ranked_e_step
-from torch_pgmm.kernels.base import Shortlists
+from torch_pgmm.em.truncation import TruncatedEStep, labelled_statistics
+from torch_pgmm.kernels import fused
 from torch_pgmm.runtime.storage import pack, unpack
 
+needs_kernel = pytest.mark.skipif(fused.LIBRARY is None, reason="only the compiled kernel truncates")
 
-def many(covariance="diag", d=12, spread=3.0, dtype=torch.float32, device="cpu"):
-    model = random_model(140, d, covariance, spread=spread).to(device)
-    return model, Rows(model.sample(3000, seed=0).to(dtype), normal(3000).abs().to(device))
+
+def many(covariance="diag", d=12, spread=3.0, dtype=torch.float32):
+    model = random_model(140, d, covariance, spread=spread)
+    return model, Rows(model.sample(3000, seed=0).to(dtype), normal(3000).abs())
 
 
 def assert_close(found, expected, tolerance):
@@ -21,10 +23,11 @@ def assert_close(found, expected, tolerance):
         torch.testing.assert_close(getattr(found, name), getattr(expected, name), rtol=tolerance, atol=tolerance)
 
 
+@needs_kernel
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("covariance", STRUCTURES)
-def test_a_truncated_step_gives_the_exact_statistics_when_few_components_matter(covariance, dtype, backend, device):
-    model, rows = many(covariance, dtype=dtype, device=device)
+def test_a_truncated_step_gives_the_exact_statistics_when_few_components_matter(covariance, dtype):
+    model, rows = many(covariance, dtype=dtype)
     step, mixture = TruncatedEStep(), mixture_of(model)
     exact = step(mixture, rows)
     assert step.is_sparse
@@ -33,18 +36,21 @@ def test_a_truncated_step_gives_the_exact_statistics_when_few_components_matter(
     assert torch.equal(step.candidates[:, 0].cpu().long(), naive_log_joint(model, rows.values).argmax(1))
 
 
-def test_wrong_candidates_give_a_lower_bound_that_rises_to_the_likelihood(backend):
+@needs_kernel
+def test_wrong_candidates_give_a_lower_bound_that_rises_to_the_likelihood():
     model, rows = many()
     mixture, bounds = mixture_of(model), []
     candidates = torch.nn.functional.pad(torch.arange(3000, dtype=torch.int32).unsqueeze(1) % 140, (0, 3), value=-1)
     for turn in range(25):
-        statistics, candidates, _ = ranked_e_step(mixture, rows, Shortlists(candidates, 16, turn))
-        bounds.append(statistics.log_likelihood.item() / 3000)
+        kernel = fused.FusedKernel(mixture, torch.float32)
+        candidates, bound, _ = kernel.absorb_ranked(rows.values, rows.weights, fused.Shortlists(candidates, 16, turn))
+        bounds.append(bound.item() / 3000)
     exact = e_step(mixture, rows).log_likelihood.item() / 3000
     assert bounds[0] < exact - 1 and max(bounds) < exact + 1e-4 and bounds[-1] > exact - 0.01
 
 
-def test_steps_stay_exact_when_components_overlap(backend):
+@needs_kernel
+def test_steps_stay_exact_when_components_overlap():
     model, rows = many(spread=0.3)
     step, mixture = TruncatedEStep(), mixture_of(model)
     step(mixture, rows)
@@ -52,7 +58,8 @@ def test_steps_stay_exact_when_components_overlap(backend):
     assert_close(step(mixture, rows), e_step(mixture, rows), 2e-3)
 
 
-def test_candidates_follow_the_components_that_are_left(backend):
+@needs_kernel
+def test_candidates_follow_the_components_that_are_left():
     model, rows = many()
     step, mixture, is_kept = TruncatedEStep(), mixture_of(model), torch.arange(140) % 20 > 0
     step(mixture, rows)
@@ -75,7 +82,8 @@ def test_a_resumed_run_is_the_unbroken_one(backend):
     assert torch.equal(runs[0].mixture.means, runs[1].mixture.means)
 
 
-def test_exact_fits_are_plain_em_and_truncated_ones_as_good(backend):
+@needs_kernel
+def test_exact_fits_are_plain_em_and_truncated_ones_as_good():
     model, rows = many(spread=2.2, dtype=torch.float64)
     options = {"init": model, "max_epochs": 3, "tol": 0}
     exact, stepped = pgmm.fit(rows.values, exact=True, **options), model
@@ -85,3 +93,13 @@ def test_exact_fits_are_plain_em_and_truncated_ones_as_good(backend):
     truncated = pgmm.fit(rows.values, **options)
     assert not torch.equal(truncated.means, exact.means)
     assert abs((truncated.log_prob(rows.values) - exact.log_prob(rows.values)).mean()) < 0.01
+
+
+def test_labelled_rows_go_wholly_to_their_components(backend, device):
+    (model, rows), labels = many(), torch.arange(3000) % 140
+    found = labelled_statistics(
+        mixture_of(model.to(device)), *(t.to(device) for t in (rows.values, rows.weights, labels))
+    )
+    members = torch.nn.functional.one_hot(labels).T * rows.weights
+    means = members @ rows.values.double() / members.sum(1, keepdim=True)
+    torch.testing.assert_close(found.means.cpu(), means, atol=1e-4, rtol=0)

@@ -2,10 +2,11 @@ import pytest
 import torch
 from helpers import STRUCTURES, mixture_of, naive_log_joint, normal, random_model
 
+from torch_pgmm.density.covariance import Pooled
 from torch_pgmm.density.mixture import Mixture
 from torch_pgmm.density.rows import Rows
 from torch_pgmm.em.steps import e_step
-from torch_pgmm.kernels import choose_kernel
+from torch_pgmm.kernels import autograd, choose_kernel, scoring
 
 
 def assert_accurate(model, x):
@@ -27,7 +28,7 @@ def test_float32_log_densities_are_accurate_at_every_separation(covariance, d, b
 
 @pytest.mark.parametrize(
     ("covariance", "d", "kernel"),
-    [("full", 16, "FullQuadratic"), ("full", 64, "Screened"), ("diag", 64, "Diagonal"), ("lowrank", 12, "LowRank")],
+    [("full", 16, "FullQuadratic"), ("full", 64, "Whitened"), ("diag", 64, "Diagonal"), ("lowrank", 12, "LowRank")],
 )
 def test_ordinary_clusters_take_the_fast_path(covariance, d, kernel, backend):
     chosen = choose_kernel(mixture_of(random_model(8, d, covariance, spread=2)), torch.empty(5000, d))
@@ -82,3 +83,45 @@ def test_a_wide_tied_covariance_gives_the_pooled_statistics_of_a_full_one(dtype,
         tied.weights, tied.means, type(tied.covariance)(tied.covariance.factor * tied.weights[:, None, None])
     )
     assert type(choose_kernel(unequal, rows.values)).__name__ != "TiedKernel"
+
+
+def pooled(d, spread, thinness=1.0):
+    """Nine components with one matrix, whose last column is all but a sum of the others if it is thin."""
+    factor = normal(d, d).tril(-1) / (2 * d**0.5) + torch.eye(d)
+    factor[-1, -1] = thinness
+    means = spread * normal(9, d, seed=1) @ factor.T / d**0.5
+    rows = means.repeat(40, 1) + normal(360, d, seed=2) @ factor.T
+    return Mixture(normal(9).softmax(0), means + 5, Pooled.of(factor[None], 9)), rows + 5
+
+
+@pytest.mark.parametrize(
+    ("spread", "thinness", "dtype"),
+    [
+        (2, 1, torch.float32),
+        (30, 1, torch.float32),
+        (2, 0.01, torch.float32),
+        (300, 1, torch.float64),
+        (2, 1e-4, torch.float64),
+    ],
+)
+def test_one_wide_matrix_is_scored_in_float32_as_far_as_that_is_accurate(spread, thinness, dtype):
+    mixture, x = pooled(300, spread, thinness)
+    kernel, x = choose_kernel(mixture, x.float()), x.float()
+    expected = mixture.log_joint(x.T - mixture.means.unsqueeze(2))
+    assert (type(kernel).__name__, kernel.dtype) == ("TiedKernel", dtype)
+    torch.testing.assert_close(kernel.log_density(x).double(), expected.logsumexp(0), atol=1e-3, rtol=0)
+    torch.testing.assert_close(kernel.logits(x).double().softmax(0), expected.softmax(0), atol=1e-3, rtol=0)
+
+
+def test_a_pooled_matrix_gives_the_statistics_scores_and_gradients_of_its_copies():
+    mixture, x = pooled(14, 3)
+    copies = Mixture(mixture.weights, mixture.means, mixture.covariance.untied())
+    gappy = x.index_put((torch.arange(0, 360, 3), torch.arange(120) % 14), x.new_tensor(torch.nan))
+    for rows in (Rows(x), Rows(gappy, incomplete=True)):
+        found, expected = e_step(mixture, rows), e_step(copies, rows)
+        torch.testing.assert_close(found.means, expected.means)
+        torch.testing.assert_close(found.scatter, expected.scatter.sum(0, keepdim=True))
+    both = (mixture, copies)
+    torch.testing.assert_close(*(scoring.score(each, gappy, "marginalize", scoring.log_density) for each in both))
+    x.requires_grad_()
+    torch.testing.assert_close(*(torch.autograd.grad(autograd.log_density(each, x).sum(), x) for each in both))

@@ -4,6 +4,7 @@ from functools import partial
 from statistics import median_low
 
 import torch
+from helpers import random_model
 
 import torch_pgmm as pgmm
 from pretend.device import DEVICE, counting
@@ -40,6 +41,12 @@ def adaptive_step():
 
 def select():
     return measure(pgmm.select, [clusters(20_000, 16, 8)])[0]
+
+
+def query(name, covariance):
+    """Of a model with many components, which has no calibration."""
+    model = random_model(40, 8, covariance, dtype=torch.float32).to(DEVICE)
+    return measure(model.p_value if name == "p_value" else lambda x: model.sample(len(x)), [clusters(500, 8, 2)])[0]
 
 
 def head_calls():

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.distributions import Categorical, MultivariateNormal
 
 from torch_pgmm.density import quantiles
-from torch_pgmm.density.covariance import Full
+from torch_pgmm.density.covariance import Covariance, Full
 from torch_pgmm.density.distributions import MixtureOfNormals, check_one_column
 from torch_pgmm.density.mixture import Mixture
 from torch_pgmm.runtime.checks import check_count
@@ -61,8 +61,8 @@ def conditional(mixture: Mixture, observed: list[int], values: Tensor) -> Mixtur
     if not rest:
         raise ValueError("Every column is observed, so none is left to predict: leave one out.")
     reordered = marginal(mixture, observed + rest)
-    factor = Full.from_matrices(reordered.covariance.matrices()).factor
-    seen = Mixture(mixture.weights, reordered.means[:, :n_observed], Full(factor[:, :n_observed, :n_observed]))
+    factor = (full := _as_full(reordered.covariance)).factor
+    seen = Mixture(mixture.weights, reordered.means[:, :n_observed], type(full)(factor[:, :n_observed, :n_observed]))
     centred = values.reshape(-1, n_observed).T.to(factor.dtype) - seen.means.unsqueeze(2)
     shifts = factor[:, n_observed:, :n_observed] @ seen.covariance.whiten(centred)
     means = (shifts.permute(2, 0, 1) + reordered.means[:, n_observed:]).to(values.dtype)
@@ -90,23 +90,28 @@ def rsample(stored: Mixture, n: int, seed: int | None) -> Tensor:
     check_count("n", n, minimum=0)
     mixture = stored.live().widened()
     uniform = _drawer(mixture.means, seed)(torch.rand, n, mixture.n_features)
-    factor = Full.from_matrices(mixture.covariance.matrices()).factor
+    factor = _as_full(mixture.covariance).factor
     return quantiles.from_uniform(mixture.weights.log(), mixture.means, factor, uniform).to(stored.means.dtype)
 
 
 def sample(stored: Mixture, n: int, seed: int | None, with_gradients: bool = False) -> tuple[Tensor, Tensor]:
-    """(n, d) rows in the mixture's type, and the component of each. Without a seed, from torch's global generator."""
+    """(n, d) rows in the mixture's type, and the live component of each. It waits on the device once.
+
+    Without a seed, they come from torch's global generator.
+    """
     check_count("n", n, minimum=0)
-    mixture, device = stored.live().widened(), stored.means.device
+    mixture, is_live = stored.widened(), stored.weights > 0
     draw = _drawer(mixture.means, seed)
-    with full_precision(device), torch.set_grad_enabled(with_gradients):
+    with full_precision(stored.means.device), torch.set_grad_enabled(with_gradients):
+        places = is_live.cumsum(0) - 1  # among the live components
         labels = torch.searchsorted(mixture.weights.cumsum(0)[:-1], draw(torch.rand, n), right=True)
+        labels = labels.minimum(places.argmax())  # the weights may add up to a little less than 1
         noise = draw(torch.randn, n, mixture.n_features + (mixture.covariance.rank or 0))
-        rows = mixture.means[labels]
-        for component in range(len(mixture)):
-            members = labels == component
-            rows[members] += mixture.covariance[component : component + 1].colour(noise[members].T[None])[0].T
-    return rows.to(stored.means.dtype), labels
+        rows, counts = mixture.means[labels], torch.zeros_like(places).index_add_(0, labels, torch.ones_like(labels))
+        for k, members in enumerate(labels.argsort(stable=True).split(counts.tolist())):
+            if len(members):
+                rows.index_add_(0, members, mixture.covariance[k : k + 1].colour(noise[members].T[None])[0].T)
+    return rows.to(stored.means.dtype), places[labels]
 
 
 def stand_ins(mixture: Mixture, n: int, random: Random) -> Tensor:
@@ -122,6 +127,10 @@ def stand_ins(mixture: Mixture, n: int, random: Random) -> Tensor:
             noise = Full.from_matrices((noise @ noise.T / size)[None]).whiten(noise[None])[0]
         parts.append(mixture.means[k] + mixture.covariance[k : k + 1].colour(noise[None])[0].T)
     return torch.cat(parts)
+
+
+def _as_full(covariance: Covariance) -> Full:
+    return covariance if isinstance(covariance, Full) else Full.from_matrices(covariance.matrices())
 
 
 def _drawer(like: Tensor, seed: int | None) -> Callable[..., Tensor]:

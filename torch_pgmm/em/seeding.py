@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_pgmm.density.rows import draw
-from torch_pgmm.em.cells import Cells, nearest_centres
+from torch_pgmm.em.partition import Partition, nearest_centres
 from torch_pgmm.runtime.devices import Random
 
 MOST_SEEDS = 128  # K-means++ takes a pass for each seed, and a tree one for each level
@@ -35,12 +35,12 @@ def _grow(points: Tensor, weights: Tensor, n_centres: int, random: Random) -> Te
 
     centres, most = _spread_seeds(*sample(ROOT_SEEDS), ROOT_SEEDS, random), math.ceil(OVERSHOOT * n_centres)
     while (size := len(centres)) < most:
-        centres = Cells(*sample(size), centres).split(min(math.ceil(GROWTH * size), most) - size, random)
+        centres = Partition(*sample(size), centres).split(min(math.ceil(GROWTH * size), most) - size, random)
     for turn in range(1 + RESEEDINGS):
         if turn:
-            centres = Cells(*sample(n_centres), centres).seed(n_centres // 4, random)
+            centres = Partition(*sample(n_centres), centres).seed(n_centres // 4, random)
         while (size := len(centres)) > n_centres:
-            centres = Cells(*sample(n_centres), centres).join(size - n_centres)
+            centres = Partition(*sample(n_centres), centres).join(size - n_centres)
     return centres
 
 

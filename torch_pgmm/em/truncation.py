@@ -9,21 +9,21 @@ from torch import Tensor
 from torch_pgmm.density.mixture import Mixture
 from torch_pgmm.density.rows import Rows
 from torch_pgmm.em.statistics import Statistics
-from torch_pgmm.em.steps import e_step, kernel_for
-from torch_pgmm.kernels import choose_kernel, choose_truncated_kernel, fused, tied
-from torch_pgmm.kernels.base import Shortlists
+from torch_pgmm.em.steps import e_step
+from torch_pgmm.kernels import choose_kernel, fused
+from torch_pgmm.kernels.fused import FusedKernel, Shortlists
 
-FEWEST_COMPONENTS, FEWEST_ROWS_EACH = 128, 8
-N_OTHERS = 8  # components that a group of rows tries in a pass, beside its candidates
+FEWEST_COMPONENTS = 128  # with fewer, a tile's candidates are so large a share of them that little is saved
+FEWEST_ROWS_EACH = 8  # for each component, on average. The rows of a tile share one, and fewer leave its vectors empty.
+N_OTHERS = 8  # components that a tile tries in a pass, beside its candidates: enough to follow the means as they move
 MOST_UNRANKED = 0.02  # of the rows' weight. Where components overlap more than this, steps are exact.
-RETRY_STEPS = 8
 
 
 @dataclass
 class TruncatedEStep:
     """E-steps on the same rows, each of which starts from the candidates that the last one ranked.
 
-    The first is exact, as are all where truncation would not pay. The others give a lower bound on the likelihood.
+    The first is exact, as are all without the compiled kernel. The others give a lower bound on the likelihood.
     """
 
     candidates: Tensor | None = None
@@ -32,25 +32,18 @@ class TruncatedEStep:
     is_sparse: bool = True  # whether the candidates held nearly all of the rows' weight
 
     def __call__(self, mixture: Mixture, rows: Rows, known_cancellation: float | None = None) -> Statistics:
-        size = len(mixture)
-        if (
-            size < FEWEST_COMPONENTS
-            or len(rows) < FEWEST_ROWS_EACH * size
-            or rows.incomplete
-            or tied.is_shared(mixture)
-        ):
+        size, shortlists = len(mixture), None
+        pays = size >= FEWEST_COMPONENTS and len(rows) >= FEWEST_ROWS_EACH * size
+        if not pays or rows.incomplete or not fused.suits(mixture, rows.values):
             self.candidates = None
             return e_step(mixture, rows, known_cancellation)
+        kernel = FusedKernel(mixture, rows.values.dtype)
         self.n_steps += 1
-        shortlists = None
         if self.candidates is not None and (len(self.candidates), self.n_components) == (len(rows), size):
-            # The compiled kernel gains by candidates even when it must consider every component.
-            if self.is_sparse or fused.suits(mixture, rows.values):
-                n_others = N_OTHERS if self.is_sparse else size
-                shortlists = Shortlists(_with_leaders(self.candidates, mixture, rows), n_others, self.n_steps)
-            elif self.n_steps % RETRY_STEPS:
-                return e_step(mixture, rows, known_cancellation)
-        statistics, self.candidates, unranked = ranked_e_step(mixture, rows, shortlists, known_cancellation)
+            candidates = _with_leaders(self.candidates, kernel, rows.values)
+            shortlists = Shortlists(candidates, N_OTHERS if self.is_sparse else size, self.n_steps)
+        self.candidates, log_likelihood, unranked = kernel.absorb_ranked(rows.values, rows.weights, shortlists)
+        statistics = Statistics.from_sums(kernel.sums(), log_likelihood, mixture.covariance)
         self.n_components, self.is_sparse = size, bool(unranked < MOST_UNRANKED * statistics.counts.sum())
         return statistics
 
@@ -69,31 +62,22 @@ class TruncatedEStep:
         return cls(**state | {"candidates": None if candidates is None else candidates.to(device)})
 
 
-def ranked_e_step(
-    mixture: Mixture, rows: Rows, shortlists: Shortlists | None, known_cancellation: float | None = None
-) -> tuple[Statistics, Tensor, Tensor]:
-    """For complete rows: the statistics, the new candidates, and the weight that other components hold."""
-    kernel = (
-        choose_truncated_kernel(mixture, rows.values, known_cancellation)
-        if shortlists
-        else kernel_for(mixture, rows, known_cancellation)
-    )
-    parts = []
-    for span in kernel.spans(len(rows)):
-        own = shortlists and shortlists._replace(candidates=shortlists.candidates[span])
-        parts.append(kernel.absorb_ranked(rows.values[span], None if rows.weights is None else rows.weights[span], own))
-    candidates, *totals = zip(*parts, strict=True)
-    log_likelihood, unranked = (torch.stack(total).sum() for total in totals)
-    statistics = Statistics.from_sums(kernel.sums(), log_likelihood, mixture.covariance)
-    return statistics, candidates[0] if len(parts) == 1 else torch.cat(candidates), unranked
-
-
-def _with_leaders(candidates: Tensor, mixture: Mixture, rows: Rows) -> Tensor:
-    """Rows whose first candidate has died get the likeliest of all components in its place."""
-    is_dead = torch.nn.functional.pad(mixture.weights == 0, (0, 1), value=True)
-    if not len(orphans := is_dead[candidates[:, 0]].nonzero().squeeze(1)):
-        return candidates
-    values, candidates = rows.values[orphans], candidates.clone()
+def labelled_statistics(mixture: Mixture, values: Tensor, weights: Tensor, labels: Tensor) -> Statistics:
+    """Of complete (n, d) rows that each belong wholly to one component: a truncation to one candidate."""
     kernel = choose_kernel(mixture, values)
-    candidates[orphans, 0] = torch.cat([kernel.labels(values[span]) for span in kernel.spans(len(values))]).int()
+    if isinstance(kernel, FusedKernel):
+        kernel.absorb_ranked(values, weights, Shortlists(labels.unsqueeze(1), 0))
+    else:
+        for chunk in kernel.chunks(len(values)):
+            members = kernel.log_joint(values[chunk]).zero_()
+            kernel.accumulate(members.scatter_(0, labels[None, chunk], weights[None, chunk].to(members.dtype)))
+    return Statistics.from_sums(kernel.sums(), mixture.weights.new_zeros(()), mixture.covariance)
+
+
+def _with_leaders(candidates: Tensor, kernel: FusedKernel, values: Tensor) -> Tensor:
+    """Rows whose first candidate has died get the likeliest of all components in its place."""
+    is_dead = torch.nn.functional.pad(kernel.mixture.weights == 0, (0, 1), value=True)
+    if len(orphans := is_dead[candidates[:, 0]].nonzero().squeeze(1)):
+        candidates = candidates.clone()
+        candidates[orphans, 0] = kernel.labels(values[orphans]).int()
     return candidates

@@ -6,16 +6,16 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from torch_pgmm.density.covariance import Full, LowRank
+from torch_pgmm.density.covariance import Full, LowRank, Pooled
 from torch_pgmm.density.covariance.base import triangular_inverse
 from torch_pgmm.density.mixture import Mixture
-from torch_pgmm.kernels import Kernel, choose_kernel
+from torch_pgmm.kernels import Kernel, choose_kernel, tied
 from torch_pgmm.kernels.centred import CentredKernel
 from torch_pgmm.kernels.scoring import is_traced
 from torch_pgmm.runtime.checks import check_finite
 from torch_pgmm.runtime.devices import full_precision
 
-CPU_CHUNK_VALUES, DEVICE_CHUNK_VALUES = 2**20, 2**25
+CPU_CHUNK_VALUES, DEVICE_CHUNK_VALUES = 2**20, 2**25  # in a temporary: to stay in cache, and to spare launches
 
 
 def log_density(mixture: Mixture, rows: Tensor, missing: str = "error") -> Tensor:
@@ -24,13 +24,12 @@ def log_density(mixture: Mixture, rows: Tensor, missing: str = "error") -> Tenso
         check_finite(rows.detach(), missing)
         if rows.isnan().any():
             return _incomplete_log_density(mixture, rows).to(rows.dtype)
-    return log_joint(mixture, rows, whole=False).logsumexp(0).to(rows.dtype)
+    return log_joint(mixture, rows).logsumexp(0).to(rows.dtype)
 
 
-def log_joint(mixture: Mixture, rows: Tensor, *, whole: bool = True) -> Tensor:
+def log_joint(mixture: Mixture, rows: Tensor) -> Tensor:
     """log weights[k] N(x_i; k) as (K, n), for a widened mixture and (n, d) rows, which must be finite.
 
-    Without `whole`, those too small to matter to a posterior may be inexact.
     Rows that are being compiled or transformed cannot be looked at, so they take plain operations and no check.
     """
     if is_traced(rows) or not len(rows):
@@ -38,7 +37,7 @@ def log_joint(mixture: Mixture, rows: Tensor, *, whole: bool = True) -> Tensor:
             return mixture.log_joint(rows.T - mixture.means.unsqueeze(2))
     with full_precision(rows.device):
         plain = rows.detach()
-        values = _evaluate(choose_kernel(mixture, plain, whole=whole), plain)
+        values = _evaluate(choose_kernel(mixture, plain), plain)
         if not (values.sum() + plain.sum()).isfinite():  # bad rows, or rows too far out for a fast kernel
             check_finite(plain, "error")
             values = _evaluate(CentredKernel(mixture), plain)
@@ -116,6 +115,10 @@ def _combined(axes: Tensor, coordinates: Tensor, weights: Tensor) -> Tensor:
 def _full_pull(mixture: Mixture, rows: Tensor, weights: Tensor) -> Tensor:
     """sum_k weights[k, i] P_k (mean_k - x_i) as (n, d), where P = W^T W."""
     assert isinstance(mixture.covariance, Full)
+    if isinstance(mixture.covariance, Pooled):
+        factor, origin = mixture.covariance.factor[0].to(rows.dtype), (mixture.weights @ mixture.means).to(rows.dtype)
+        gaps = (mixture.means - origin).to(rows.dtype).T @ weights - (rows - origin).T * weights.sum(0)
+        return torch.linalg.solve_triangular(factor.T, tied.whitened(factor, gaps.T).T, upper=True).T
     whitener, means = mixture.covariance.whitener.to(rows.dtype), mixture.means.to(rows.dtype).unsqueeze(2)
     pulls = [
         _combined(whitener, whitener @ (means - part.T.contiguous()), shares)

@@ -2,33 +2,13 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_pgmm.density.mixture import Mixture
 
-# exp of anything lower would lead to denormal numbers, which are many times slower.
-LOG_NEGLIGIBLE = -60.0
-N_RANKED = 4  # components that are kept for a row, as in native/job.h
-TRUNCATED_MARGIN = 8.0  # nats below a row's best, from where a component is no candidate
-
-
-class Shortlists(NamedTuple):
-    """What a row is scored against: its `candidates`, those of rows like it, and `n_others` that change by `turn`."""
-
-    candidates: Tensor  # (n, c) int32: components, the likeliest first. After the first, -1 stands for none.
-    n_others: int
-    turn: int = 0
-
-
-class Ranking(NamedTuple):
-    """What a pass found, beside its sums."""
-
-    candidates: Tensor  # (n, N_RANKED), for the next pass
-    log_likelihood: Tensor  # a lower bound, if components were left untried
-    unranked_weight: Tensor  # the part of the rows' weight that is held by other components than their candidates
+LOG_NEGLIGIBLE = -60.0  # nats. exp of anything lower would lead to denormal numbers, which are many times slower.
 
 
 class Kernel(ABC):
@@ -73,19 +53,13 @@ class Kernel(ABC):
         self.accumulate(responsibilities)
         return (log_density if weights is None else log_density * weights).sum(dtype=self.mixture.means.dtype)
 
-    def absorb_ranked(self, rows: Tensor, weights: Tensor | None, shortlists: Shortlists | None) -> Ranking:
-        """As `absorb`, and ranks the components for each row. A kernel is free to score more than the shortlists."""
-        posterior = self.log_joint(rows)
-        log_density = normalise_(posterior)
-        top = posterior.topk(min(N_RANKED, len(posterior)), dim=0)
-        if weights is not None:
-            posterior.mul_(weights.to(self.dtype))
-        self.accumulate(posterior)
-        return ranking(top.indices.T, top.values.T, log_density, weights, self.mixture.means.dtype)
+    def logits(self, rows: Tensor) -> Tensor:
+        """The log-joints, up to a constant for each row: enough for a posterior."""
+        return self.log_joint(rows)
 
     def labels(self, rows: Tensor) -> Tensor:
         """Each row's likeliest component."""
-        return self.log_joint(rows).max(0).indices
+        return self.logits(rows).max(0).indices
 
     def assignments(self, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Each row's likeliest component, the probability of it, and the row's log-density."""
@@ -144,15 +118,6 @@ class SharedOriginKernel(Kernel):
         features[0] = 1
         torch.sub(rows.T, self._origin[: rows.shape[1], None], out=features[1 : 1 + rows.shape[1]])
         return features
-
-
-def ranking(ranked: Tensor, shares: Tensor, log_density: Tensor, weights: Tensor | None, wide: torch.dtype) -> Ranking:
-    """From each row's likeliest components and their responsibilities, both (n, at most N_RANKED)."""
-    totals = torch.stack([log_density, 1 - shares.sum(1)])
-    totals = totals if weights is None else totals * weights.to(totals.dtype)
-    candidates = ranked.int().masked_fill_(shares < math.exp(-TRUNCATED_MARGIN) * shares[:, :1], -1)
-    candidates = torch.nn.functional.pad(candidates, (0, N_RANKED - ranked.shape[1]), value=-1)
-    return Ranking(candidates, *totals.sum(1, dtype=wide))
 
 
 def normalise_(log_joint: Tensor, weights: Tensor | None = None) -> Tensor:

@@ -6,7 +6,7 @@ from torch import Tensor
 from torch_pgmm.density.mixture import Mixture
 from torch_pgmm.kernels.base import SharedOriginKernel
 
-GROUP_WIDTH = 16
+GROUP_WIDTH = 16  # columns. Narrower groups keep more digits, and each costs one more feature.
 
 
 class DiagonalKernel(SharedOriginKernel):

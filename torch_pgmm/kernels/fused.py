@@ -3,9 +3,7 @@
 import ctypes
 import math
 import os
-from collections.abc import Callable
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,22 +11,35 @@ from torch import Tensor
 from torch_pgmm.density.covariance import Diagonal, Full, LowRank
 from torch_pgmm.density.mixture import Mixture
 from torch_pgmm.kernels import library, tied
-from torch_pgmm.kernels.base import N_RANKED, TRUNCATED_MARGIN, Kernel, Ranking, Shortlists
-from torch_pgmm.kernels.hints import Hints
+from torch_pgmm.kernels.base import Kernel
+from torch_pgmm.runtime.checks import has_own_storage
+from torch_pgmm.runtime.threads import THREAD_BYTES
 
 LIBRARY = library.load()
 
-MAX_FULL_FEATURES, MAX_FEATURES, MAX_RANK = 96, 1024, 32  # beyond these, matrix products are faster
-MAX_LOW_RANK_AS_FULL = 10
+# Columns for full covariances, for the others, and for any with 16-byte vectors. Beyond them, and beyond this rank,
+# matrix products are faster.
+MAX_FULL_FEATURES, MAX_FEATURES, MAX_GENERIC_FEATURES, MAX_RANK = 256, 1024, 96, 32
+MAX_LOW_RANK_AS_FULL = 10  # columns, up to which a triangle takes fewer flops than the two products with the loadings
 # Rounding grows with a component's conditioning: the sum over columns of variance x precision. Up to the first limit,
 # float32 follows float64 step for step. Up to the second, over the columns, it keeps log-densities within 1e-3.
 # Beyond the third it cannot even tell which rows need float64. All three were found by experiment.
 FAITHFUL_CONDITIONING, ACCURATE_CONDITIONING, HOPELESS_CONDITIONING = 1e4, 4e6, 1e11
-WORK_PER_THREAD = 2**15  # rows x components x columns, below which another thread costs more than it gives
-MARGINS = {torch.float32: 23.0, torch.float64: 37.0}  # nats below a row's best, where a share no longer shows
-LABEL_MARGIN = 0.5  # only the best matters
-N_PIVOTS, MIN_INDEXED_COMPONENTS, MIN_INDEXED_ROWS = 32, 64, 512
-MIN_HINTED_WORK = 1000  # for a row, below which sorting the rows costs more than it saves
+WORK_PER_THREAD = 2**19  # multiply-adds: about 0.1 ms, which is what it costs to wake a thread
+# Nats below a row's best, from where a component is left out: where its share no longer shows in the float type, where
+# it is no candidate in a truncated pass (3e-4 of the best), and where only the best matters.
+MARGINS, TRUNCATED_MARGIN, LABEL_MARGIN = {torch.float32: 23.0, torch.float64: 37.0}, 8.0, 0.5
+# Routing a row costs about 64 narrow components, or 2^14 entries of factors. It takes two tiles to sort anything.
+MIN_ROUTED_COMPONENTS, MIN_ROUTED_VALUES, MIN_ROUTED_ROWS = 64, 2**14, 2 * library.TILE
+N_PIVOTS = 32  # components, at most. A row goes by its best two, which makes about as many groups as there are tiles.
+
+
+class Shortlists(NamedTuple):
+    """What a row is scored against: its `candidates`, those of rows like it, and `n_others` that change by `turn`."""
+
+    candidates: Tensor  # (n, c): components, the likeliest first. After the first, -1 stands for none.
+    n_others: int
+    turn: int = 0
 
 
 def why_absent() -> str | None:
@@ -43,8 +54,8 @@ def why_absent() -> str | None:
 def suits(mixture: Mixture, rows: Tensor) -> bool:
     if LIBRARY is None or not rows.is_cpu or (mixture.covariance.rank or 0) > MAX_RANK or tied.is_shared(mixture):
         return False
-    is_narrow = isinstance(mixture.covariance, Full) or LIBRARY.instruction_set == "generic"
-    return mixture.n_features <= (MAX_FULL_FEATURES if is_narrow else MAX_FEATURES)
+    widest = MAX_FULL_FEATURES if isinstance(mixture.covariance, Full) else MAX_FEATURES
+    return mixture.n_features <= (MAX_GENERIC_FEATURES if LIBRARY.instruction_set == "generic" else widest)
 
 
 class Packed:
@@ -53,41 +64,40 @@ class Packed:
     def __init__(self, mixture: Mixture, dtype: torch.dtype) -> None:
         assert LIBRARY is not None
         covariance, (size, d) = mixture.covariance, mixture.means.shape
-        if isinstance(covariance, LowRank) and d <= MAX_LOW_RANK_AS_FULL:
+        if isinstance(covariance, LowRank) and d <= max(MAX_LOW_RANK_AS_FULL, covariance.rank):
             covariance = Full.from_matrices(covariance.matrices())
         kinds = {Full: library.FULL, Diagonal: library.DIAGONAL, LowRank: library.LOW_RANK}
         structure = next(kind for family, kind in kinds.items() if isinstance(covariance, family))
         self.components = library.Components(size, d, covariance.rank or 0, structure)
         self._doubles = torch.empty(LIBRARY.packed_size(self.components), dtype=torch.float64, device="cpu")
-        self.components.doubles = self._doubles.data_ptr()
+        self.components.doubles = _address(self._doubles)
         parts = [part.double().contiguous() for part in (mixture.weights, mixture.means, covariance.factor)]
-        pointers, is_single = (part.data_ptr() for part in parts), dtype == torch.float32
-        worst = LIBRARY.pack(self.components, *pointers, is_single, _n_threads(len(self._doubles)))
+        is_single, n_threads = dtype == torch.float32, _n_threads(covariance.factor.numel() * d // 2, size)
+        worst = LIBRARY.pack(self.components, *map(_address, parts), is_single, n_threads)
         self.conditioning = worst if is_single else math.inf
         self.centres = mixture.means.float().to(mixture.means.dtype) if is_single else mixture.means
         if self.conditioning < HOPELESS_CONDITIONING:
             self._floats = self._doubles.float()
-            self.components.floats = self._floats.data_ptr()
+            self.components.floats = _address(self._floats)
 
 
 class FusedKernel(Kernel):
     """Densities, posterior and sums in one sweep, with no K x n tensor unless one is asked for.
 
-    With many components, rows are first routed to a few pivots among them. Rows that go the same way form a tile, and
-    a tile skips every component that is shown to be too far to matter.
+    With many or wide components, rows are first routed to a few pivots among them. Rows that go the same way form a
+    tile, and a tile skips every component that is shown to be too far to matter.
     """
 
     cache_values = 2**21
 
-    def __init__(self, mixture: Mixture, dtype: torch.dtype, hints: Hints | None = None) -> None:
-        """With `hints`, a sweep that asks for no log-joints must be of all the rows that they are about."""
+    def __init__(self, mixture: Mixture, dtype: torch.dtype) -> None:
         self._packed, self._rows_dtype = Packed(mixture, dtype), dtype
-        self._hints = hints if mixture.covariance.factor.numel() + 8 * len(mixture) >= MIN_HINTED_WORK else None
+        self._routes = len(mixture) >= MIN_ROUTED_COMPONENTS or mixture.covariance.factor.numel() >= MIN_ROUTED_VALUES
         is_faithful = self._packed.conditioning < FAITHFUL_CONDITIONING
         super().__init__(mixture, torch.float32 if is_faithful else torch.float64, len(mixture) + mixture.n_features)
-        self.span_rows = 2**31 if self._hints else 2**18
+        self.span_rows = 2**18
         # K components that are each this far below the best are together 1e-4 of a row.
-        self._indexed_margin = MARGINS[dtype] if dtype == torch.float64 else 9.2 + math.log(len(mixture))
+        self._routed_margin = MARGINS[dtype] if dtype == torch.float64 else 9.2 + math.log(len(mixture))
 
     def log_joint(self, rows: Tensor) -> Tensor:
         self._rows, out = rows, self._buffer("log_joint", len(self.mixture), len(rows))
@@ -96,7 +106,7 @@ class FusedKernel(Kernel):
 
     def log_density(self, rows: Tensor) -> Tensor:
         out = self._buffer("log_density", len(rows))
-        self._exact_sweep(rows, log_density=out)
+        self._sweep(rows, self._route(rows), log_density=out)
         return out
 
     def labels(self, rows: Tensor) -> Tensor:
@@ -110,43 +120,50 @@ class FusedKernel(Kernel):
 
     def draw(self, rows: Tensor, uniforms: Tensor) -> tuple[Tensor, Tensor]:
         """Among the row's few likeliest components, if there are many."""
-        if not self._hints and len(self.mixture) < MIN_INDEXED_COMPONENTS:
+        if not self._routes:
             parts = [Kernel.draw(self, rows[chunk], uniforms[chunk]) for chunk in self.chunks(len(rows))]
             drawn, log_joints = (torch.cat(part) for part in zip(*parts, strict=True))
             return drawn, log_joints
         ranked, shares, log_density = self._rank(rows)
-        cumulative = shares.T.contiguous().cumsum_(0)
+        cumulative = shares.T.contiguous().cumsum(0)
         places = (cumulative[:-1] < uniforms.to(self.dtype) * cumulative[-1]).sum(0).unsqueeze(1)
         return ranked.gather(1, places)[:, 0].long(), shares.gather(1, places)[:, 0].log_().add_(log_density)
 
     def accumulate(self, responsibilities: Tensor) -> None:
+        assert responsibilities.shape == (len(self.mixture), len(self._rows))
         self._sweep(self._rows, with_sums=True, responsibilities=responsibilities.to(self.dtype).contiguous())
 
     def absorb(self, rows: Tensor, weights: Tensor | None) -> Tensor:
-        return self._exact_sweep(rows, weights=weights, with_sums=True)["totals"][0]
+        return self._sweep(rows, self._route(rows), weights, with_sums=True)["totals"][0]
 
-    def absorb_ranked(self, rows: Tensor, weights: Tensor | None, shortlists: Shortlists | None) -> Ranking:
-        sweep: Callable[..., dict[str, Tensor]]
-        sweep = self._exact_sweep if shortlists is None else partial(self._sweep, shortlists=shortlists)
-        found = sweep(rows, weights=weights, with_sums=True, ranked=_new_ranks(rows))
-        return Ranking(found["ranked"], *found["totals"][:2])
+    def absorb_ranked(
+        self, rows: Tensor, weights: Tensor | None, shortlists: Shortlists | None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """As `absorb`, over `shortlists` if there are any.
+
+        Returns each row's likeliest components, (n, N_RANKED); the log-likelihood, which is a lower bound if components
+        were left untried; and the weight that is held by other components than those ranked.
+        """
+        found = self._sweep(rows, shortlists or self._route(rows), weights, with_sums=True, ranked=_new_ranks(rows))
+        return found["ranked"], found["totals"][0], found["totals"][1]
 
     def tally(self, rows: Tensor, weights: Tensor, stands_for: Tensor, with_entropy: bool) -> tuple[Tensor, Tensor]:
-        found = self._exact_sweep(rows, weights=weights, stands_for=stands_for, with_entropy=with_entropy)
+        found = self._sweep(rows, self._route(rows), weights, stands_for, with_entropy=with_entropy)
         return found["totals"][::2], found["tallies"][:, :3]
 
     def tally_listed(
         self, rows: Tensor, weights: Tensor, stands_for: Tensor | None, shortlists: Shortlists, with_sums: bool
     ) -> tuple[Tensor, Tensor]:
-        """With the posterior over shortlists: the (K, 4) tallies of native/job.h, and each row's log-density."""
+        """With the posterior over shortlists: the (K, 4) tallies of native/task.h, and each row's log-density."""
         out: dict[str, Any] = {} if with_sums else {"log_density": self._buffer("log_density", len(rows))}
         found = self._sweep(rows, shortlists, weights, weights if stands_for is None else stands_for, with_sums, **out)
         return found["tallies"], found.get("log_density", weights[:0])
 
     def merge_gains(self, rows: Tensor, weights: Tensor | None, merged: Mixture, pairs: Tensor) -> Tensor:
         """The change in log-likelihood if each of `merged` took the place of its pair among the (M, 2) `pairs`."""
-        stand_ins = Packed(merged, self._rows_dtype)
-        return self._exact_sweep(rows, weights=weights, merged=stand_ins, pairs=pairs.int().contiguous())["merge_gains"]
+        stand_ins, pairs = Packed(merged, self._rows_dtype), pairs.int().contiguous()
+        assert pairs.shape == (len(merged), 2) and 0 <= pairs.min() <= pairs.max() < len(self.mixture)
+        return self._sweep(rows, self._route(rows), weights, merged=stand_ins, pairs=pairs)["merge_gains"]
 
     def sums(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         sums, d = self._sums[0], self.mixture.n_features
@@ -159,25 +176,18 @@ class FusedKernel(Kernel):
 
     def _rank(self, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Each row's likeliest components, their shares, and its log-density."""
-        shares, log_density = self._buffer("shares", len(rows), N_RANKED), self._buffer("log_density", len(rows))
-        found = self._exact_sweep(rows, ranked=_new_ranks(rows), ranked_shares=shares, log_density=log_density)
-        return found["ranked"], shares, log_density
-
-    def _exact_sweep(self, rows: Tensor, **options: Any) -> dict[str, Tensor]:
-        if not self._hints:
-            return self._sweep(rows, self._route(rows), **options)
-        candidates = self._hints.candidates(self.mixture)
-        shortlists = self._route(rows) if candidates is None else Shortlists(candidates, len(self.mixture))
-        found = self._sweep(rows, shortlists, **{"ranked": _new_ranks(rows)} | options)
-        self._hints.note(self.mixture, found["ranked"])
-        return found
+        ranked = _new_ranks(rows)
+        shares, log_density = self._buffer("shares", *ranked.shape), self._buffer("log_density", len(rows))
+        self._sweep(rows, self._route(rows), ranked=ranked, ranked_shares=shares, log_density=log_density)
+        return ranked, shares, log_density
 
     def _route(self, rows: Tensor) -> Shortlists | None:
         """For each row its likeliest pivots, by their variances alone. Every other component is still considered."""
-        size = len(self.mixture)
-        if size < MIN_INDEXED_COMPONENTS or len(rows) < MIN_INDEXED_ROWS:
+        if not self._routes or len(rows) < MIN_ROUTED_ROWS:
             return None
-        pivots = torch.linspace(0, size - 1, min(N_PIVOTS, size // 4), device="cpu").long()
+        size, factor = len(self.mixture), self.mixture.covariance.factor
+        n_pivots = min(N_PIVOTS, size, factor.numel() // (4 * rows.shape[1]))  # at most a quarter of the work
+        pivots = torch.linspace(0, size - 1, n_pivots, device="cpu").long()
         chosen = self.mixture[pivots]
         spreads = Diagonal.from_variances(chosen.covariance.variances())
         router = FusedKernel(Mixture(torch.ones_like(chosen.weights), chosen.means, spreads), rows.dtype)
@@ -195,16 +205,14 @@ class FusedKernel(Kernel):
         merged: Packed | None = None,
         **arrays: Tensor,
     ) -> dict[str, Tensor]:
-        """Runs a `library.Job` with some more `arrays`, and returns all of them. `stands_for` asks for the tallies."""
+        """Runs a `library.Task` with some more `arrays`, and returns all of them. `stands_for` asks for the tallies."""
         assert LIBRARY is not None
         components, n_rows = self._packed.components, len(rows)
         size, d = components.size, components.n_features
-        assert rows.shape[1] == d and rows.is_cpu  # the library trusts its pointers
-        n_threads = _n_threads(n_rows * size * d)
-        job = library.Job(ctypes.pointer(components), n_rows, n_threads, rows.dtype == torch.float64)
-        job.others_are_double, job.wants_entropy = self.dtype == torch.float64, with_entropy
-        job.margin, job.float_limit = MARGINS[self.dtype], 0 if job.others_are_double else math.inf
-        arrays["rows"] = (rows if job.rows_are_double else rows.float()).contiguous()
+        task = library.Task(ctypes.pointer(components), n_rows, rows_are_double=rows.dtype == torch.float64)
+        task.others_are_double, task.wants_entropy = self.dtype == torch.float64, with_entropy
+        task.margin, task.float_limit = MARGINS[self.dtype], 0 if task.others_are_double else math.inf
+        arrays["rows"] = (rows if task.rows_are_double else rows.float()).contiguous()
         shapes: dict[str, tuple[int, ...]] = {"totals": (library.N_TOTALS,)}  # of each thread's part
         if weights is not None:
             arrays["weights"] = weights.double().contiguous()
@@ -212,29 +220,46 @@ class FusedKernel(Kernel):
             arrays["stands_for"], shapes["tallies"] = stands_for.double().contiguous(), (size, library.N_TALLIES)
         if shortlists is not None:
             arrays["candidates"] = shortlists.candidates.int().contiguous()
-            job.n_candidates, job.n_others, job.turn = shortlists.candidates.shape[1], *shortlists[1:]
-            assert len(shortlists.candidates) == n_rows
-            job.margin = self._indexed_margin if shortlists.n_others >= size else TRUNCATED_MARGIN
+            task.n_candidates, task.n_others, task.turn = shortlists.candidates.shape[1], *shortlists[1:]
+            task.margin = self._routed_margin if shortlists.n_others >= size else TRUNCATED_MARGIN
             if components.floats:  # similar rows share a tile, so few tiles meet an ill-conditioned component
-                job.float_limit = max(ACCURATE_CONDITIONING / max(d, 10), FAITHFUL_CONDITIONING)
-        job.margin = margin or job.margin
+                task.float_limit = max(ACCURATE_CONDITIONING / max(d, 10), FAITHFUL_CONDITIONING)
+        task.margin = margin or task.margin
         if merged is not None:
-            job.merged, shapes["merge_gains"] = ctypes.pointer(merged.components), (merged.components.size,)
-            job.float_limit = job.float_limit if merged.components.floats else 0
+            task.merged, shapes["merge_gains"] = ctypes.pointer(merged.components), (merged.components.size,)
+            task.float_limit = task.float_limit if merged.components.floats else 0
         if with_sums:
             shapes["sums"] = (size, 1 + d * (1 + (d if components.structure == library.FULL else 1 + components.rank)))
-        parts = {name: rows.new_empty(n_threads, *shape, dtype=torch.float64) for name, shape in shapes.items()}
+        # A thread needs a tile to work on, and memory for its own sums, a tile's log-joints and five copies of a tile.
+        own_bytes = 8 * (sum(map(math.prod, shapes.values())) + library.TILE * (size + 5 * d))
+        most_threads = min(math.ceil(n_rows / library.TILE), 1 + THREAD_BYTES // own_bytes)
+        task.n_threads = _n_threads(n_rows * (self.mixture.covariance.factor.numel() + 8 * size), most_threads)
+        parts = {name: rows.new_empty(task.n_threads, *shape, dtype=torch.float64) for name, shape in shapes.items()}
+        # The library trusts its pointers.
+        assert rows.shape[1] == d
+        assert all(len(arrays.get(name, rows)) == n_rows for name in ("weights", "stands_for", "candidates"))
         for name, array in (arrays | parts).items():
-            setattr(job, name, array.data_ptr())
-        LIBRARY.sweep(job)
+            setattr(task, name, _address(array))
+        LIBRARY.sweep(task)
+        totals = {name: part[0].clone() if len(part) > 1 else part[0] for name, part in parts.items()}
         if with_sums:
-            self._add(parts["sums"][0])
-        return arrays | {name: part[0] for name, part in parts.items()}
+            self._add(totals["sums"])
+        return arrays | totals
+
+
+def _address(array: Tensor) -> int:
+    """The one way by which memory reaches the library."""
+    if not (array.is_cpu and has_own_storage(array)):
+        raise TypeError(
+            f"The compiled kernel was given a {type(array).__name__} with no plain storage on the CPU: give the model "
+            "and the rows as plain tensors, outside any transform of torch.func."
+        )
+    return array.data_ptr()
 
 
 def _new_ranks(rows: Tensor) -> Tensor:
-    return rows.new_empty(len(rows), N_RANKED, dtype=torch.int32)
+    return rows.new_empty(len(rows), library.N_RANKED, dtype=torch.int32)
 
 
-def _n_threads(work: int) -> int:
-    return max(min(torch.get_num_threads(), work // WORK_PER_THREAD), 1)
+def _n_threads(work: int, most: int) -> int:
+    return max(min(torch.get_num_threads(), work // WORK_PER_THREAD, most), 1)

@@ -40,8 +40,8 @@ class IncompleteKernel(CentredKernel):
 
     def __init__(self, mixture: Mixture, rows: Tensor) -> None:
         super().__init__(mixture)
-        d = mixture.n_features
-        whitener = mixture.covariance.whiten(identity_like(mixture.means).expand(len(mixture), d, d))
+        d, size = mixture.n_features, len(mixture.covariance.stored)  # 1 if the components share a matrix
+        whitener = mixture.covariance[:size].whiten(identity_like(mixture.means).expand(size, d, d))
         self._precision = whitener.mT @ whitener
         # A row also holds its P_mm, so a chunk is the shorter the more its rows lack.
         n_missing = torch.cat([part.isnan().sum(1) for part in rows.split(self.chunk_rows)]).cpu()
@@ -59,7 +59,7 @@ class IncompleteKernel(CentredKernel):
     def log_joint(self, rows: Tensor) -> Tensor:
         missing = rows.isnan()
         self.centred = self._centre(rows).masked_fill_(missing.T, 0)
-        pull = self._precision @ self.centred
+        pull = self._precision.squeeze(0) @ self.centred
         correction = self.centred.new_zeros(len(self.mixture), len(rows))
         sizes = missing.sum(1)
         self._groups = []
@@ -80,8 +80,9 @@ class IncompleteKernel(CentredKernel):
 
     def _scatter(self, responsibilities: Tensor) -> Tensor:
         unseen = torch.zeros_like(self._precision, memory_format=torch.contiguous_format)
+        claims = self.mixture.covariance.gathered(responsibilities)
         for members, pattern_of, patterns, spread in self._groups:
-            counts = spread.new_zeros(spread.shape[:2]).index_add_(1, pattern_of, responsibilities[:, members])
-            cells = patterns.unsqueeze(2) * self.mixture.n_features + patterns.unsqueeze(1)
-            unseen.flatten(1).index_add_(1, cells.flatten(), (spread * counts[..., None, None]).flatten(1))
+            counts = spread.new_zeros(spread.shape[:2]).index_add_(1, pattern_of, claims[:, members])
+            entries = patterns.unsqueeze(2) * self.mixture.n_features + patterns.unsqueeze(1)
+            unseen.flatten(1).index_add_(1, entries.flatten(), (spread * counts[..., None, None]).flatten(1))
         return super()._scatter(responsibilities) + self.mixture.covariance.scatter_of(unseen)

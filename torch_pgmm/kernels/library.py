@@ -2,17 +2,17 @@
 
 import ctypes
 import os
-from ctypes import POINTER, c_double, c_int, c_int64, c_void_p
+from ctypes import POINTER, c_bool, c_double, c_int, c_int64, c_void_p
 from importlib.util import find_spec
 
 INTERFACE = 3  # as in native/library.cpp
 INSTRUCTION_SETS = ("generic", "avx2", "avx512")
 FULL, DIAGONAL, LOW_RANK = range(3)
-N_TALLIES, N_TOTALS = 4, 3
+TILE, N_RANKED, N_TALLIES, N_TOTALS = 256, 4, 4, 3  # as in native/task.h
 
 
 class Components(ctypes.Structure):
-    """As in native/job.h, which documents the fields."""
+    """As in native/task.h, which documents the fields."""
 
     _fields_ = (
         *((name, c_int64) for name in ("size", "n_features", "rank", "structure")),
@@ -20,8 +20,8 @@ class Components(ctypes.Structure):
     )
 
 
-class Job(ctypes.Structure):
-    """As in native/job.h, which documents the fields."""
+class Task(ctypes.Structure):
+    """As in native/task.h, which documents the fields."""
 
     _fields_ = (
         ("components", POINTER(Components)),
@@ -48,9 +48,11 @@ class Library:
         self.packed_size, self.pack = self._functions.pgmm_packed_size, self._functions.pgmm_pack
         self.packed_size.argtypes, self.packed_size.restype = [POINTER(Components)], c_int64
         self.pack.argtypes, self.pack.restype = [POINTER(Components), *[c_void_p] * 3, c_int, c_int], c_double
+        self._functions.pgmm_sweep.restype = c_bool
 
-    def sweep(self, job: Job) -> None:
-        self._functions.pgmm_sweep(ctypes.byref(job), self._level)
+    def sweep(self, task: Task) -> None:
+        if not self._functions.pgmm_sweep(ctypes.byref(task), self._level):
+            raise ValueError("A row's candidates are not among the components: if a checkpoint gave them, delete it.")
 
 
 def load() -> Library | None:

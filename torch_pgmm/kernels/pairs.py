@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_pgmm.density.mixture import Mixture
 from torch_pgmm.kernels import fused
-from torch_pgmm.kernels.base import Shortlists, normalise_
+from torch_pgmm.kernels.base import normalise_
 
 
 class Claims(NamedTuple):
@@ -102,14 +102,14 @@ class _FusedGroups(GroupKernel):
     def evaluate(self, mixture: Mixture) -> tuple[Tensor, Tensor]:
         owners, candidates, (values, weights, stands_for) = self._rows_for(mixture, None)
         kernel = fused.FusedKernel(mixture, values.dtype)
-        tallies, log_density = kernel.tally_listed(values, weights, stands_for, Shortlists(candidates, 0), False)
+        tallies, log_density = kernel.tally_listed(values, weights, stands_for, fused.Shortlists(candidates, 0), False)
         totals = owners.bincount(weights * log_density, minlength=len(mixture) // candidates.shape[1])
         return totals.view(self.n_groups, -1), tallies[:, 2] / tallies[:, 0].clamp(min=1e-30)
 
     def _claims(self, mixture: Mixture, masks: Tensor | None) -> Claims:
         _, candidates, (values, weights, _) = self._rows_for(mixture, masks)
         kernel = fused.FusedKernel(mixture, values.dtype)
-        tallies, _ = kernel.tally_listed(values, weights, None, Shortlists(candidates, 0), True)
+        tallies, _ = kernel.tally_listed(values, weights, None, fused.Shortlists(candidates, 0), True)
         return Claims(kernel.sums(), tallies[:, 3])
 
     def _rows_for(self, mixture: Mixture, masks: Tensor | None) -> tuple[Tensor, Tensor, list[Tensor]]:

@@ -56,7 +56,7 @@ class FullQuadraticKernel(QuadraticKernel):
     def __init__(self, mixture: Mixture, dtype: torch.dtype) -> None:
         d = mixture.n_features
         self._n_shifts = d // 2 + 1
-        self._cells, self._factors, self._places = _circular_pairs(d, mixture.means.device)
+        self._entries, self._factors, self._places = _circular_pairs(d, mixture.means.device)
         super().__init__(mixture, dtype, d * self._n_shifts)
 
     def _precision_terms(self) -> tuple[Tensor, Tensor]:
@@ -64,7 +64,7 @@ class FullQuadraticKernel(QuadraticKernel):
         whitener = self.mixture.covariance.whitener
         precision = whitener.mT @ whitener
         linear = (precision * self.offsets.unsqueeze(1)).sum(2)
-        return linear, precision.flatten(1).index_select(1, self._cells) * self._factors
+        return linear, precision.flatten(1).index_select(1, self._entries) * self._factors
 
     def _multiply(self, x: Tensor, out: Tensor) -> None:
         d, n = x.shape
@@ -77,7 +77,7 @@ class FullQuadraticKernel(QuadraticKernel):
 
 @lru_cache(maxsize=32)
 def _circular_pairs(d: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
-    """Each product's cell in a flat d x d matrix, its factor in -x^T P x / 2, and each cell's product."""
+    """Each product's entry in a flat d x d matrix, its factor in -x^T P x / 2, and each entry's product."""
     pairs = [(i, (i + shift) % d) for shift in range(d // 2 + 1) for i in range(d)]
     place = {frozenset(pair): index for index, pair in enumerate(pairs)}
     factors = [-0.5 if 2 * (j - i) % d == 0 else -1.0 for i, j in pairs]  # opposite pairs occur twice

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_pgmm.density.mixture import Mixture
-from torch_pgmm.kernels import Kernel, choose_kernel, normalise_
+from torch_pgmm.kernels import Kernel, cancellation, choose_kernel, is_small_job, normalise_
 from torch_pgmm.kernels.centred import CentredKernel
 from torch_pgmm.runtime.checks import check_finite, check_magnitude
 from torch_pgmm.runtime.devices import full_precision
@@ -20,7 +20,7 @@ def log_density(kernel: Kernel, rows: Tensor) -> Tensor:
 
 
 def probabilities(kernel: Kernel, rows: Tensor) -> Tensor:
-    normalise_(posterior := kernel.log_joint(rows))
+    normalise_(posterior := kernel.logits(rows))
     return posterior.T
 
 
@@ -38,14 +38,22 @@ def score(mixture: Mixture, rows: Tensor, missing: str, answer: Answer) -> Tenso
     """`answer` for (n, d) rows, without gradients."""
     with full_precision(rows.device), threads_for(rows, len(mixture)):
         narrowest = mixture.covariance.variances().min().sqrt()
-        extent = torch.stack(rows.aminmax()).abs().max() if len(rows) else 0 * narrowest
-        if (extent < 1e15) & (extent < 1e12 * narrowest):  # so they are finite, and distances fit in float32
-            return _collect(choose_kernel(mixture, rows), rows, answer)
+        figures = [narrowest, torch.stack(rows.aminmax()).abs().max() if len(rows) else 0 * narrowest]
+        if not (rows.is_cpu or is_small_job(mixture, len(rows))):  # so that one wait brings all three
+            figures.append(cancellation(mixture))
+        deviation, extent, *known = torch.stack(figures).tolist()
+        if extent < 1e15 and extent < 1e12 * deviation:  # so they are finite, and distances fit in float32
+            return _collect(choose_kernel(mixture, rows, known_cancellation=known[0] if known else None), rows, answer)
         check_finite(rows, missing)
         check_magnitude(rows, rows.dtype)
-        if rows.isnan().any():
-            return _collect(choose_kernel(mixture, rows, incomplete=True), rows, answer)
-        return _collect(CentredKernel(mixture), rows, answer)
+        if not (has_gap := rows.isnan().any(1)).any():
+            return _collect(CentredKernel(mixture), rows, answer)
+        # Complete rows can take a fast kernel.
+        gappy = rows[has_gap]
+        part = _collect(choose_kernel(mixture, gappy, incomplete=True), gappy, answer)
+        result = part.new_empty(len(rows), *part.shape[1:])
+        result[has_gap], result[~has_gap] = part, score(mixture, rows[~has_gap], missing, answer)
+        return result
 
 
 def _collect(kernel: Kernel, rows: Tensor, answer: Answer) -> Tensor:

@@ -9,8 +9,8 @@ from torch_pgmm.density.covariance import Full
 from torch_pgmm.density.mixture import Mixture
 from torch_pgmm.kernels.base import SharedOriginKernel
 
-NEGLIGIBLE_SHARE = 1e-12
-BAND = 16
+NEGLIGIBLE_SHARE = 1e-12  # of a row's largest responsibility. Smaller ones are left out of the sums.
+BAND = 16  # rows of a whitener, at least. A thinner product runs far below the peak.
 
 
 class WhitenedKernel(SharedOriginKernel):
@@ -39,12 +39,9 @@ class WhitenedKernel(SharedOriginKernel):
         self._centres = mixture.means.to(dtype)
 
     def log_joint(self, rows: Tensor) -> Tensor:
-        return self._partial_log_joint(rows, self._bands)
-
-    def _partial_log_joint(self, rows: Tensor, bands: list[Tensor]) -> Tensor:
-        n_components, width = len(self.mixture), bands[-1].shape[1]
+        n_components, bands = len(self.mixture), self._bands
         self._rows = rows
-        features = self._linear_features(rows[:, : width - 1], width)
+        features = self._linear_features(rows, 1 + rows.shape[1])
         if len(bands) == 1 and len(rows) <= self._block_rows:
             white = (bands[0] @ features).square_().view(n_components, -1, len(rows))
             return torch.add(self._peaks.unsqueeze(1), white.sum(1), alpha=-0.5)

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torch_pgmm.runtime.devices import widest_dtype
+from torch_pgmm.runtime.threads import THREAD_BYTES
 
 MISSING_MODES = ("error", "marginalize")
 BAD_BATCH = (
@@ -46,10 +47,32 @@ def as_float_tensor(values: Any, name: str = "The data") -> Tensor:
         values = _from_array_like(values, name)
     if values.is_complex() or values.layout != torch.strided:
         raise ValueError(f"{name} is complex or sparse: give a dense array of real numbers.")
+    if not torch.compiler.is_compiling():
+        _check_holds_values(values := values.resolve_neg(), name)
     if values.dtype in (torch.float32, torch.float64):
         return values
     # float32 would round integers above 2**24, such as Unix times.
     return values.float() if values.is_floating_point() else values.to(widest_dtype(values.device))
+
+
+def has_own_storage(tensor: Tensor) -> bool:
+    """Whether `data_ptr` leads to the values. It does not for wrappers, meta and fake tensors, or freed storage."""
+    try:
+        return (tensor.untyped_storage().data_ptr() != 0 or not tensor.numel()) and not tensor.is_neg()
+    except RuntimeError:
+        return False
+
+
+def _check_holds_values(values: Tensor, name: str) -> None:
+    """A wrapper on another device is left to that device's operations, and one of torch.func to its transform."""
+    if hasattr(values, "to_local"):
+        raise ValueError(f"{name} is a DTensor: give this rank's rows with .to_local(), or all with .full_tensor().")
+    is_wrapper = values.is_cpu and not has_own_storage(torch.func.debug_unwrap(values))
+    if is_wrapper or values.is_meta or values.is_nested or values.is_quantized:
+        raise ValueError(
+            f"{name} is a {type(values).__name__} with no plain values of its own (a meta, nested, quantized or "
+            "wrapped tensor): give a dense tensor."
+        )
 
 
 def _from_array_like(values: Any, name: str) -> Tensor:
@@ -114,7 +137,9 @@ def check_memory(n_components: int, n_features: int, values_each: int, device: t
     """Refuse a job whose covariances, with EM's working copies of them, cannot fit."""
     working_copies, small_job = 10, 2**26
     needed = working_copies * 8 * n_components * values_each
-    if needed > small_job and needed > (free := _free_memory(device)):
+    if needed > small_job and (needed := needed + THREAD_BYTES * (device.type == "cpu")) > (
+        free := _free_memory(device)
+    ):
         raise MemoryError(
             f"{n_components} components in {n_features} dimensions need about {needed / 2**30:,.1f} GiB of "
             f"memory and {free / 2**30:,.1f} GiB is free: use a diagonal or low-rank covariance "

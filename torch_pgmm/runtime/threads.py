@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 SMALL_PASS = 2**22  # rows x columns x components: a millisecond or two on one core, the order of a scheduler's slice
+THREAD_BYTES = 2**27  # that the compiled kernel's threads after the first may hold together. `check_memory` counts it.
 
 
 @contextmanager

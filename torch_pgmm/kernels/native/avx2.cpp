@@ -1,25 +1,26 @@
 // The sweep for AVX2. Only what lies between the pragmas uses it, so the library loads on any processor.
 
-#if defined(__x86_64__)
+#include "task.h"
+
+#if defined(__x86_64__) || defined(PGMM_PORTABLE)
+#ifdef USES_AVX
 #include <immintrin.h>
-
-#include "job.h"
-
-#if defined(__clang__)
+#ifdef __clang__
 #pragma clang attribute push(__attribute__((target("avx2,fma"))), apply_to = function)
 #else
 #pragma GCC push_options
 #pragma GCC target("avx2,fma")
 #endif
+#endif
 
 #define VECTOR_BYTES 32
 #include "sweep.h"
 
-#if defined(__clang__)
+#if defined(USES_AVX) && defined(__clang__)
 #pragma clang attribute pop
-#else
+#elif defined(USES_AVX)
 #pragma GCC pop_options
 #endif
 
-void sweep_avx2(const Job &job, const Tiling &tiling, int part) { sweep(job, tiling, part); }
+void sweep_avx2(const Task &task, const Tiling &tiling, int part) { sweep(task, tiling, part); }
 #endif

@@ -18,28 +18,29 @@ public:
 
     INLINE const T *record(int64_t k) const { return components.values<T>() + k * record_size; }
 
-    // For `size` rows of (d, STRIDE) columns. A full covariance may stop at an even `depth`, which gives a ceiling.
-    void score(int64_t k, const T *columns, int size, T *out, int64_t depth = 0) {
-        switch (components.structure == FULL && !depth ? d : 0) {
-            case 1: case 2: return score_rows<2>(k, columns, size, out, 2);
-            case 3: case 4: return score_rows<4>(k, columns, size, out, 4);
-            default: return score_rows<0>(k, columns, size, out, depth ? depth : d);
+    // For `size` rows of (d, STRIDE) columns.
+    void score(int64_t k, const T *columns, int size, T *out) {
+        switch (components.structure == FULL ? d : 0) {
+            case 1: case 2: return score_rows<2>(k, columns, size, out);
+            case 3: case 4: return score_rows<4>(k, columns, size, out);
+            default: return score_rows<0>(k, columns, size, out);
         }
     }
 
     // For V vectors of rows. Gives up, returning false, once part of the distance puts them all below their `bars`.
     template <int V>
     INLINE bool score_if_above(int64_t k, const T *columns, const T *bars, Vector *out) {
-        return log_joints<V, true, 0>(record(k), columns, d, bars, out);
+        return log_joints<V, true, 0>(record(k), columns, bars, out);
     }
 
 private:
+    // DEPTH is the even number of columns for which the loops are unrolled, or 0.
     template <int DEPTH>
-    INLINE void score_rows(int64_t k, const T *columns, int size, T *out, int64_t depth) {
+    INLINE void score_rows(int64_t k, const T *columns, int size, T *out) {
         int row = 0;
         for (; row + 2 * LANES < size; row += 4 * LANES)
-            log_joints<4, false, DEPTH>(record(k), columns + row, depth, nullptr, &S::at(out + row));
-        if (row < size) log_joints<2, false, DEPTH>(record(k), columns + row, depth, nullptr, &S::at(out + row));
+            log_joints<4, false, DEPTH>(record(k), columns + row, nullptr, &S::at(out + row));
+        if (row < size) log_joints<2, false, DEPTH>(record(k), columns + row, nullptr, &S::at(out + row));
     }
 
     template <int V>
@@ -54,7 +55,7 @@ private:
     };
 
     template <int V, bool GIVES_UP, int DEPTH>
-    INLINE bool log_joints(const T *record, const T *x, int64_t depth, const T *bars, Vector *out) {
+    INLINE bool log_joints(const T *record, const T *x, const T *bars, Vector *out) {
         const T peak = record[padded], *body = record + components.body_at();
         Distances<V> distances;
         if constexpr (GIVES_UP) {
@@ -62,7 +63,7 @@ private:
             if (!distances.any_within()) return false;
         }
         bool is_whole;
-        if (DEPTH || components.structure == FULL) is_whole = full<V, GIVES_UP, DEPTH>(record, body, x, depth, distances);
+        if (DEPTH || components.structure == FULL) is_whole = full<V, GIVES_UP, DEPTH>(record, body, x, distances);
         else if (components.structure == LOW_RANK) is_whole = low_rank<V, GIVES_UP>(record, body, x, distances);
         else if (record[components.remoteness_at()] < T(NEAR_ORIGIN)) is_whole = diagonal<V, GIVES_UP, true>(record, body, x, distances);
         else is_whole = diagonal<V, GIVES_UP, false>(record, body, x, distances);
@@ -73,9 +74,9 @@ private:
 
     // Two whitened coordinates at a time: for four vectors of rows they fill the registers.
     template <int V, bool GIVES_UP, int DEPTH>
-    INLINE bool full(const T *centre, const T *entries, const T *x, int64_t depth, Distances<V> &distances) {
+    INLINE bool full(const T *centre, const T *entries, const T *x, Distances<V> &distances) {
         Vector few[DEPTH ? DEPTH * V : 1], *__restrict centred = DEPTH ? few : &S::at(gaps + 0);
-        for (int64_t i = 0; i < (DEPTH ? DEPTH : depth); i += 2) {
+        for (int64_t i = 0; i < (DEPTH ? DEPTH : d); i += 2) {
             Vector upper[V], lower[V];
             const T *last = entries + 2 + 2 * i;
             for (int v = 0; v < V; v++) {

@@ -2,41 +2,50 @@
 
 #include <numeric>
 
-#include "job.h"
+#include "task.h"
 #include "threads.h"
 
 namespace {
 
+// Candidates may come from a checkpoint, and they index arrays.
+bool has_sound_candidates(const Task &task) {
+    const int32_t size = task.components->size;
+    bool is_stray = false;
+    for (int64_t i = 0; i < task.n_rows * task.n_candidates; i++) is_stray |= (task.candidates[i] < -1) | (task.candidates[i] >= size);
+    for (int64_t row = 0; row < task.n_rows; row++) is_stray |= task.candidates[row * task.n_candidates] < 0;
+    return !is_stray;
+}
+
 // A stable counting sort of the rows by one of their candidates.
-void sort_by_candidate(const Job &job, int place, std::vector<int32_t> &order) {
-    const auto key = [&](int32_t row) { return job.candidates[row * job.n_candidates + place] + 1; };
-    std::vector<int32_t> starts(job.components->size + 2), sorted(order.size());
-    for (int32_t row = 0; row < job.n_rows; row++) starts[key(row) + 1]++;
+void sort_by_candidate(const Task &task, int place, std::vector<int32_t> &order) {
+    const auto key = [&](int32_t row) { return task.candidates[row * task.n_candidates + place] + 1; };
+    std::vector<int32_t> starts(task.components->size + 2), sorted(order.size());
+    for (int32_t row = 0; row < task.n_rows; row++) starts[key(row) + 1]++;
     std::partial_sum(starts.begin(), starts.end(), starts.begin());
     for (int32_t row : order) sorted[starts[key(row)]++] = row;
     order.swap(sorted);
 }
 
 // The rows of a tile share their first candidate, and neighbours in it mostly their second too.
-Tiling tile_rows(const Job &job) {
+Tiling tile_rows(const Task &task) {
     Tiling tiling;
-    const auto leader = [&](int32_t row) { return job.candidates[row * job.n_candidates]; };
-    if (job.candidates) {
-        tiling.order.resize(job.n_rows);
+    const auto leader = [&](int32_t row) { return task.candidates[row * task.n_candidates]; };
+    if (task.candidates) {
+        tiling.order.resize(task.n_rows);
         std::iota(tiling.order.begin(), tiling.order.end(), 0);
         if (!std::is_sorted(tiling.order.begin(), tiling.order.end(), [&](int32_t a, int32_t b) { return leader(a) < leader(b); })) {
-            if (job.n_candidates > 1) sort_by_candidate(job, 1, tiling.order);
-            sort_by_candidate(job, 0, tiling.order);
+            if (task.n_candidates > 1) sort_by_candidate(task, 1, tiling.order);
+            sort_by_candidate(task, 0, tiling.order);
         }
     }
-    for (int64_t start = 0, end; start < job.n_rows; start = end) {
+    for (int64_t start = 0, end; start < task.n_rows; start = end) {
         tiling.starts.push_back(start);
-        end = std::min(start + TILE, job.n_rows);
-        if (!job.candidates) continue;
+        end = std::min(start + TILE, task.n_rows);
+        if (!task.candidates) continue;
         const int32_t *order = tiling.order.data(), own = leader(order[start]);
         end = std::partition_point(order + start, order + end, [&](int32_t row) { return leader(row) == own; }) - order;
     }
-    tiling.starts.push_back(job.n_rows);
+    tiling.starts.push_back(task.n_rows);
     return tiling;
 }
 
@@ -49,7 +58,7 @@ void mirror_lower_triangles(const Components &components, double *sums) {
     }
 }
 
-#if defined(__x86_64__)
+#if defined(__x86_64__) || defined(PGMM_PORTABLE)
 SweepPart *const SWEEPS[] = {sweep_generic, sweep_avx2, sweep_avx512};
 #else
 SweepPart *const SWEEPS[] = {sweep_generic};
@@ -62,27 +71,32 @@ extern "C" int pgmm_interface() { return 3; }
 
 // How many of the instruction sets (generic, AVX2, AVX-512) this processor runs.
 extern "C" int pgmm_n_instruction_sets() {
-#if defined(__x86_64__)
+#if defined(PGMM_PORTABLE)
+    return 3;
+#elif defined(USES_AVX)
     if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
         return __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") ? 3 : 2;
 #endif
     return 1;
 }
 
-extern "C" void pgmm_sweep(const Job *job, int instruction_set) {
-    const Tiling tiling = tile_rows(*job);
+// Returns false, with nothing done, if a candidate is no component.
+extern "C" bool pgmm_sweep(const Task *task, int instruction_set) {
+    if (task->candidates && !has_sound_candidates(*task)) return false;
+    const Tiling tiling = tile_rows(*task);
     const std::pair<double *, int64_t> outputs[] = {
-        {job->sums, job->sums ? job->components->size * job->components->n_sums() : 0},
-        {job->merge_gains, job->merged ? job->merged->size : 0},
-        {job->tallies, job->tallies ? job->components->size * N_TALLIES : 0},
-        {job->totals, N_TOTALS},
+        {task->sums, task->sums ? task->components->size * task->components->n_sums() : 0},
+        {task->merge_gains, task->merged ? task->merged->size : 0},
+        {task->tallies, task->tallies ? task->components->size * N_TALLIES : 0},
+        {task->totals, N_TOTALS},
     };
-    for_each_part(job->n_threads, [&](int part) {
+    for_each_part(task->n_threads, [&](int part) {
         for (const auto &output : outputs) std::fill_n(output.first + part * output.second, output.second, 0);
-        SWEEPS[instruction_set](*job, tiling, part);
+        SWEEPS[instruction_set](*task, tiling, part);
     });
     for (const auto &[values, size] : outputs)
-        for (int part = 1; part < job->n_threads; part++)
+        for (int part = 1; part < task->n_threads; part++)
             for (int64_t i = 0; i < size; i++) values[i] += values[part * size + i];
-    if (job->sums && job->components->structure == FULL) mirror_lower_triangles(*job->components, job->sums);
+    if (task->sums && task->components->structure == FULL) mirror_lower_triangles(*task->components, task->sums);
+    return true;
 }

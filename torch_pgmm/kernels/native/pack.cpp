@@ -1,6 +1,6 @@
-// Turns a mixture's weights, means and factors into the records of job.h, in double.
+// Turns a mixture's weights, means and factors into the records of task.h, in double.
 
-#include "job.h"
+#include "task.h"
 #include "threads.h"
 
 namespace {

@@ -34,8 +34,8 @@ struct Posterior {
     }
 
     // Returns the tile's log-likelihood.
-    double normalise(const Job &job, const Tile<T> &tile) {
-        for (int row = 0; row < tile.size; row++) weights[row] = job.weights ? job.weights[tile.index[row]] : 1;
+    double normalise(const Task &task, const Tile<T> &tile) {
+        for (int row = 0; row < tile.size; row++) weights[row] = task.weights ? task.weights[tile.index[row]] : 1;
         std::fill(weights + tile.size, weights + tile.whole, 0);
         for (int row = 0; row < tile.whole; row += 2 * LANES) {
             Vector tops[2] = {S::at(line(0) + row), S::at(line(0) + row + LANES)}, totals[2] = {};
@@ -65,14 +65,14 @@ struct Posterior {
     }
 
     // Writes each row's likeliest components, and returns the weight that the others hold.
-    double rank(const Job &job, const Tile<T> &tile) const {
-        const T negligible = std::exp(-job.margin);
+    double rank(const Task &task, const Tile<T> &tile) const {
+        const T negligible = std::exp(-task.margin);
         Vector unranked = {};
         for (int row = 0; row < tile.size; row += LANES) {
             Vector shares[N_RANKED];
             Integers ranked[N_RANKED];
             for (int place = 0; place < N_RANKED; place++)
-                shares[place] = S::all(negligible), ranked[place] = Integers{} + (place ? -1 : components[0]);
+                shares[place] = S::all(negligible), ranked[place] = Integers{} - 1;
             for (int slot = 0; slot < size(); slot++) {
                 const Vector share = S::at(line(slot) + row);
                 const Integers component = Integers{} + components[slot];
@@ -85,6 +85,7 @@ struct Posterior {
                 ranked[0] = share > shares[0] ? component : ranked[0];
                 shares[0] = S::max(share, shares[0]);
             }
+            ranked[0] = ranked[0] < 0 ? Integers{} + components[0] : ranked[0];  // every row needs a first
             Vector rest = S::all(1);
             for (int place = 0; place < N_RANKED; place++) {
                 shares[place] = shares[place] > negligible ? shares[place] * S::at(inverses + row) : Vector{};
@@ -93,17 +94,17 @@ struct Posterior {
             unranked += rest * S::at(weights + row);
             for (int lane = 0; lane < std::min(LANES, tile.size - row); lane++) {
                 const int64_t first = tile.index[row + lane] * N_RANKED;
-                for (int place = 0; place < N_RANKED; place++) job.ranked[first + place] = ranked[place][lane];
-                for (int place = 0; job.ranked_shares && place < N_RANKED; place++)
-                    store(job, job.ranked_shares, first + place, shares[place][lane]);
+                for (int place = 0; place < N_RANKED; place++) task.ranked[first + place] = ranked[place][lane];
+                for (int place = 0; task.ranked_shares && place < N_RANKED; place++)
+                    store(task, task.ranked_shares, first + place, shares[place][lane]);
             }
         }
         return S::add_lanes(unranked);
     }
 
-    void tally(const Job &job, const Tile<T> &tile, double *tallies) const {
+    void tally(const Task &task, const Tile<T> &tile, double *tallies) const {
         alignas(64) T stands_for[TILE];
-        for (int row = 0; row < tile.whole; row++) stands_for[row] = job.stands_for ? job.stands_for[tile.index[row]] : 1;
+        for (int row = 0; row < tile.whole; row++) stands_for[row] = task.stands_for ? task.stands_for[tile.index[row]] : 1;
         for (int slot = 0; slot < size(); slot++) {
             Vector totals[N_TALLIES] = {};
             for (int row = 0; row < tile.whole; row += LANES) {

@@ -13,8 +13,8 @@ class Shortlist {
     USING_SIMD(T);
 
 public:
-    Shortlist(const Job &job, const Tile<T> &tile, Densities<T> &densities, Posterior<T> &posterior)
-        : job(job), components(*job.components), tile(tile), densities(densities), posterior(posterior),
+    Shortlist(const Task &task, const Tile<T> &tile, Densities<T> &densities, Posterior<T> &posterior)
+        : task(task), components(*task.components), tile(tile), densities(densities), posterior(posterior),
           last_listed(1 + components.size, -1) {}
 
     void score(int64_t tile_number) {
@@ -23,19 +23,17 @@ public:
             if (last_listed[1 + k] != tile_number) last_listed[1 + k] = tile_number, listed.push_back(k);
         };
         last_listed[0] = tile_number;  // so that -1 is never listed
-        const int32_t leader = job.candidates[tile.index[0] * job.n_candidates];
+        const int32_t leader = task.candidates[tile.index[0] * task.n_candidates];
         list(leader);
-        for (int32_t k : winners) list(k);
-        for (int64_t row = 0, width = job.n_candidates; row < tile.size; row++) {
-            __builtin_prefetch(job.candidates + tile.index[std::min<int>(row + 16, tile.size - 1)] * width);
-            for (int place = 1; place < width; place++) list(job.candidates[tile.index[row] * width + place]);
+        for (int64_t row = 0, width = task.n_candidates; row < tile.size; row++) {
+            __builtin_prefetch(task.candidates + tile.index[std::min<int>(row + 16, tile.size - 1)] * width);
+            for (int place = 1; place < width; place++) list(task.candidates[tile.index[row] * width + place]);
         }
         T *first = posterior.add(leader);
         densities.score(leader, tile.columns, tile.whole, first);
-        for (int row = 0; row < tile.whole; row += LANES) S::at(bars + row) = S::at(first + row) - T(job.margin);
+        for (int row = 0; row < tile.whole; row += LANES) S::at(bars + row) = S::at(first + row) - T(task.margin);
         score_listed(1);
-        if (job.n_others) score_others(tile_number, leader);
-        if (job.n_others >= components.size) note_winners();
+        if (task.n_others) score_others(tile_number, leader);
     }
 
 private:
@@ -55,7 +53,7 @@ private:
         if (posterior.slots[k] < 0) std::fill_n(posterior.add(k), tile.whole, posterior.NOTHING);
         for (int v = 0, place = row; v < V; v++, place += LANES) {
             S::at(posterior.line(posterior.slots[k]) + place) = log_joints[v];
-            S::at(bars + place) = S::max(log_joints[v] - T(job.margin), S::at(bars + place));
+            S::at(bars + place) = S::max(log_joints[v] - T(task.margin), S::at(bars + place));
         }
     }
 
@@ -66,9 +64,9 @@ private:
         }
         // Steps of the golden ratio cover the components evenly, however many turns there are.
         const int64_t n_blocks = round_up(components.size, LANES) / LANES;
-        const int64_t start = n_blocks * std::fmod((job.turn + leader) * 0.6180339887498949, 1.0);
+        const int64_t start = n_blocks * std::fmod((task.turn + leader) * 0.6180339887498949, 1.0);
         T lowest_bar = extreme<false>(bars);
-        for (int64_t block = 0, n_tried = 0; block < n_blocks && n_tried < job.n_others; block++) {
+        for (int64_t block = 0, n_tried = 0; block < n_blocks && n_tried < task.n_others; block++) {
             const int64_t first = (start + block) % n_blocks * LANES;
             listed.clear();
             for (unsigned bits = S::above(ceilings(first), S::all(lowest_bar)); bits; bits &= bits - 1) {
@@ -109,26 +107,15 @@ private:
         return lanes[0];
     }
 
-    // The next tile lies near this one, so the components that were best for a row here are tried early there.
-    void note_winners() {
-        winners.clear();
-        for (int slot = 0; slot < posterior.size(); slot++) {
-            unsigned wins = 0;
-            for (int row = 0; row < tile.whole; row += LANES)
-                wins |= S::above(S::at(posterior.line(slot) + row), S::at(bars + row) + T(job.margin - 0.01));
-            if (wins) winners.push_back(posterior.components[slot]);
-        }
-    }
-
-    const Job &job;
+    const Task &task;
     const Components components;
     const Tile<T> &tile;
     Densities<T> &densities;
     Posterior<T> &posterior;
     std::vector<int64_t> last_listed;  // the last tile that listed each component, from -1 on
-    std::vector<int32_t> listed, winners;
+    std::vector<int32_t> listed;
     alignas(64) T bars[TILE];
-    T lows[16], highs[16];
+    T lows[MOST_MARGINALS], highs[MOST_MARGINALS];
 };
 
 }  // namespace

@@ -1,7 +1,7 @@
 // Adds a tile to one component's sums of 1, of x - centre, and of its scatter. Across tiles they are added in double.
 #pragma once
 
-#include "crowd.h"
+#include "tile.h"
 
 namespace {
 
@@ -12,10 +12,10 @@ class Sums {
     USING_SIMD(T);
 
 public:
-    Sums(const Job &job, const Tile<T> &tile)
-        : components(*job.components), tile(tile), d(tile.d), padded(tile.padded),
-          negligible(job.responsibilities ? 0 : std::exp(-job.margin)), gaps(scratch_size(job), 0),
-          pulls(scratch_size(job), 0), crowd(*job.components, tile) {}
+    Sums(const Task &task, const Tile<T> &tile)
+        : components(*task.components), tile(tile), d(tile.d), padded(tile.padded),
+          negligible(task.responsibilities ? 0 : std::exp(-task.margin)), gaps(scratch_size(task), 0),
+          pulls(scratch_size(task), 0) {}
 
     // A row's weight is its share times its scale.
     void add(const T *record, const T *shares, const T *scales, double *sums) {
@@ -31,8 +31,7 @@ public:
         for (int v = 0; v < tile.whole / LANES; v++)
             n_claimed += __builtin_popcount(bits[v] = S::above(S::at(shares + v * LANES), S::all(negligible)));
         if (!n_claimed) return;
-        if (components.structure == DIAGONAL && d > FEW_FEATURES && d >= LANES && 2 * n_claimed > tile.whole && crowd.add(record, claims, sums))
-            return;
+        // These weigh the cost of the two ways in vector operations, by measurement. Either gives the same sums.
         if (components.structure == DIAGONAL && (d <= FEW_FEATURES || n_claimed * (padded + 32) > 2 * tile.whole * d))
             return add_squares_along_tile(record, sums);
         if (components.structure == FULL && d < 24 && n_claimed > tile.whole * d / 32)
@@ -49,11 +48,9 @@ public:
         else add_claimed_low_rank(record, sums);
     }
 
-    void finish_tile() { crowd.finish_tile(); }
-
 private:
-    size_t scratch_size(const Job &job) const {
-        return job.sums && d > FEW_FEATURES && components.structure != DIAGONAL ? STRIDE * (padded + 4) : 0;
+    size_t scratch_size(const Task &task) const {
+        return task.sums && d > FEW_FEATURES && components.structure != DIAGONAL ? STRIDE * (padded + 4) : 0;
     }
 
     template <int D>
@@ -106,17 +103,17 @@ private:
             }
         for (int64_t left = 0; left <= d; left += 2)
             for (int64_t top = left; top <= d; top += 4) {
-                Vector cells[8] = {};
+                Vector products[8] = {};
                 for (int row = 0; row < size; row += LANES)
                     for (int j = 0; j < 2; j++)
                         for (int i = 0; i < 4; i++)
-                            cells[4 * j + i] += S::at(pulls + (top + i) * STRIDE + row) * S::at(gaps + (left + j) * STRIDE + row);
+                            products[4 * j + i] += S::at(pulls + (top + i) * STRIDE + row) * S::at(gaps + (left + j) * STRIDE + row);
                 T terms[8];
-                S::template add_lanes<8>(cells, terms);
+                S::template add_lanes<8>(products, terms);
 #pragma GCC unroll 8
-                for (int cell = 0; cell < 8; cell++) {
-                    const int64_t i = top + cell % 4, j = left + cell / 4;
-                    if (j <= i && i <= d) sums[j ? i * d + j : i] += terms[cell];
+                for (int term = 0; term < 8; term++) {
+                    const int64_t i = top + term % 4, j = left + term / 4;
+                    if (j <= i && i <= d) sums[j ? i * d + j : i] += terms[term];
                 }
             }
     }
@@ -155,7 +152,7 @@ private:
         add_outer_products(pulls, d, true, sums + 1 + d);
     }
 
-    // The scatter is the squares, and then for each latent factor its products with the gaps.
+    // The scatter is the squares, and then for each latent factor its products with the gaps. The rank is below d.
     void add_claimed_low_rank(const T *record, double *sums) const {
         add_claimed<true, true>(record, sums);
         const int64_t rank = components.rank;
@@ -185,14 +182,14 @@ private:
 
     template <int V>
     INLINE void add_block(const T *factors, int64_t top, int64_t height, int64_t left, double *out) const {
-        Vector cells[4][V] = {};
+        Vector products[4][V] = {};
         for (int place = 0; place < count; place++)
             for (int i = 0; i < 4; i++)
                 for (int v = 0; v < V; v++)
-                    cells[i][v] += factors[place * padded + top + i] * S::at(gaps + place * padded + left + v * LANES);
+                    products[i][v] += factors[place * padded + top + i] * S::at(gaps + place * padded + left + v * LANES);
 #pragma GCC unroll 4
         for (int i = 0; i < 4; i++)
-            if (top + i < height) add_panel<V>(cells[i], left, out + (top + i) * d);
+            if (top + i < height) add_panel<V>(products[i], left, out + (top + i) * d);
     }
 
     template <int V>
@@ -210,7 +207,6 @@ private:
     const int64_t d, padded;
     const T negligible;
     Buffer<T> gaps, pulls;  // x - centre, and that times the row's weight
-    Crowd<T> crowd;
     alignas(64) T claims[TILE];
     int claimed[TILE], count = 0;
 };

@@ -1,4 +1,4 @@
-// Runs the parts of a job side by side. Each is fixed by its number, so no result depends on which thread runs it.
+// Runs the parts of a task side by side. Each is fixed by its number, so no result depends on which thread runs it.
 #pragma once
 
 #include <thread>

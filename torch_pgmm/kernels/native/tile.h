@@ -15,36 +15,23 @@ struct Tile {
 
     const int64_t d, padded;
     int size = 0, whole = 0;  // the rows, and that rounded up to a STEP with copies of the last
-    int64_t index[TILE];      // each row's place in the job
-    Buffer<T> columns;        // (padded, STRIDE)
+    int64_t index[TILE];      // each row's place in the task
+    Buffer<T> columns;        // (padded, STRIDE), or (d + 1, STRIDE) if they are few
     Buffer<T> rows;           // (TILE, padded), unless the columns are few
 
     explicit Tile(const Components &components)
         : d(components.n_features), padded(components.padded()), columns((d > FEW_FEATURES ? padded : d + 1) * STRIDE, 0),
           rows(d > FEW_FEATURES ? TILE * padded : 0, 0) {}
 
-    void load(const Job &job, const Tiling &tiling, int64_t tile) {
+    void load(const Task &task, const Tiling &tiling, int64_t tile) {
         const int64_t start = tiling.starts[tile];
         size = tiling.starts[tile + 1] - start, whole = round_up(size, STEP);
         if (tiling.order.empty())
             for (int row = 0; row < size; row++) index[row] = start + row;
         else std::copy_n(&tiling.order[start], size, index);
         std::fill(index + size, index + whole, index[size - 1]);
-        if (job.rows_are_double) copy(static_cast<const double *>(job.rows));
-        else copy(static_cast<const float *>(job.rows));
-    }
-
-    // Writes the rows row_of(0) to row_of(LANES - 1) as (d, STRIDE) columns.
-    template <typename RowOf>
-    INLINE void transpose(RowOf row_of, T *out) const {
-        for (int64_t j = 0; j < d; j += LANES) {
-            Vector square[LANES];
-#pragma GCC unroll 16
-            for (int i = 0; i < LANES; i++) square[i] = S::at(rows + row_of(i) * padded + j);
-            S::transpose(square);
-#pragma GCC unroll 16
-            for (int i = 0; i < LANES; i++) S::at(out + (j + i) * STRIDE) = square[i];
-        }
+        if (task.rows_are_double) copy(static_cast<const double *>(task.rows));
+        else copy(static_cast<const float *>(task.rows));
     }
 
 private:
@@ -75,7 +62,15 @@ private:
                 std::memcpy(copied + std::min(j, d - 4), &wanted, sizeof(wanted));
             }
         }
-        for (int row = 0; row < whole; row += LANES) transpose([&](int i) { return row + i; }, columns + row);
+        for (int row = 0; row < whole; row += LANES)
+            for (int64_t j = 0; j < d; j += LANES) {
+                Vector square[LANES];
+#pragma GCC unroll 16
+                for (int i = 0; i < LANES; i++) square[i] = S::at(rows + (row + i) * padded + j);
+                S::transpose(square);
+#pragma GCC unroll 16
+                for (int i = 0; i < LANES; i++) S::at(columns + (j + i) * STRIDE + row) = square[i];
+            }
     }
 };
 

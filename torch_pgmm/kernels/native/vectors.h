@@ -36,10 +36,10 @@ struct Simd {
 
     // Bit i says whether a[i] > b[i].
     static INLINE unsigned above(Vector a, Vector b) {
-#if VECTOR_BYTES == 64
+#if defined(USES_AVX) && VECTOR_BYTES == 64
         if constexpr (sizeof(T) == 4) return _mm512_cmp_ps_mask(a, b, _CMP_GT_OQ);
         else return _mm512_cmp_pd_mask(a, b, _CMP_GT_OQ);
-#elif VECTOR_BYTES == 32
+#elif defined(USES_AVX) && VECTOR_BYTES == 32
         if constexpr (sizeof(T) == 4) return _mm256_movemask_ps(Vector(a > b));
         else return _mm256_movemask_pd(Vector(a > b));
 #else

@@ -12,13 +12,25 @@
 #include <utility>
 #include <vector>
 
+#if defined(__FAST_MATH__) || defined(__ASSOCIATIVE_MATH__) || __FINITE_MATH_ONLY__
+#error "The kernel relies on IEEE rounding and infinities: build it without -ffast-math."
+#endif
+
+// PGMM_PORTABLE builds all three widths of vector without the instructions for them, so that any processor can test them.
+#if defined(__x86_64__) && !defined(PGMM_PORTABLE)
+#define USES_AVX
+#endif
+
+#ifndef INLINE
 #define INLINE inline __attribute__((always_inline))
+#endif
 
 enum Structure : int64_t { FULL, DIAGONAL, LOW_RANK };
 
 constexpr int TILE = 256;    // rows that are worked on together, and stay in cache
 constexpr int N_RANKED = 4;  // components that are kept for a row
 constexpr int N_TALLIES = 4;
+constexpr int MOST_MARGINALS = 12;  // columns that make a bounding box
 
 constexpr int64_t round_up(int64_t n, int64_t step) { return (n + step - 1) / step * step; }
 
@@ -52,7 +64,7 @@ struct Components {
         const int64_t even = round_up(n_features, 2);
         return body_at() + (structure == FULL ? round_up(even * (even + 4) / 2, 16) : (3 + 3 * even_rank()) * padded());
     }
-    INLINE int64_t n_marginals() const { return std::min<int64_t>(n_features, 12); }
+    INLINE int64_t n_marginals() const { return std::min<int64_t>(n_features, MOST_MARGINALS); }
     INLINE int64_t marginal_column(int64_t i) const { return i * n_features / n_marginals(); }
     INLINE int64_t table_at(int64_t line) const { return size * record_size() + line * round_up(size, 16); }
     // The sums of 1, of x - centre, and of the structure's scatter.
@@ -60,7 +72,7 @@ struct Components {
 };
 
 // One sweep over n rows. Arrays that are not wanted are null. A `void` array is float or double, as a flag says.
-struct Job {
+struct Task {
     const Components *components;
     int64_t n_rows, n_threads, rows_are_double, others_are_double, wants_entropy;
     // A tile is worked in float, unless a component of a worse conditioning than this has a share in it. With 0, all
@@ -91,8 +103,8 @@ struct Job {
     double *totals;        // (threads, N_TOTALS)
 };
 
-INLINE void store(const Job &job, void *array, int64_t place, double value) {
-    if (job.others_are_double) static_cast<double *>(array)[place] = value;
+INLINE void store(const Task &task, void *array, int64_t place, double value) {
+    if (task.others_are_double) static_cast<double *>(array)[place] = value;
     else static_cast<float *>(array)[place] = value;
 }
 
@@ -105,5 +117,5 @@ struct Tiling {
 };
 
 // Sweeps one thread's tiles. There is one for each instruction set.
-using SweepPart = void(const Job &, const Tiling &, int part);
+using SweepPart = void(const Task &, const Tiling &, int part);
 SweepPart sweep_generic, sweep_avx2, sweep_avx512;

@@ -22,7 +22,7 @@ def nearest_centres(points: Tensor, centres: Tensor) -> Tensor:
     return parts[0] if len(parts) == 1 else torch.cat(parts)
 
 
-class Cells:
+class Partition:
     """Each point with its nearest centre, and each centre moved to the mean of its points.
 
     Moves are judged by likelihood, not by squared error, which would spend all the centres where the rows are sparse.

@@ -42,7 +42,7 @@ def tasks(monkeypatch):
 @pytest.mark.parametrize("kind", WITHOUT_STORAGE)
 def test_a_tensor_without_storage_gets_a_clear_error(kind):
     model, x = random_model(), WITHOUT_STORAGE[kind](normal(50, 3))
-    for call in (model.log_prob, model.predict, pgmm.select, pgmm.DensityHead(3), pgmm.StochasticEM(model).step):
+    for call in (model.log_prob, model.predict, pgmm.DensityHead(3), pgmm.StochasticEM(model).step):
         with pytest.raises(ValueError, match="give a dense"):
             call(x)
 

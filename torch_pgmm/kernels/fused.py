@@ -212,7 +212,7 @@ class FusedKernel(Kernel):
         task = library.Task(ctypes.pointer(components), n_rows, rows_are_double=rows.dtype == torch.float64)
         task.others_are_double, task.wants_entropy = self.dtype == torch.float64, with_entropy
         task.margin, task.float_limit = MARGINS[self.dtype], 0 if task.others_are_double else math.inf
-        arrays["rows"] = (rows if task.rows_are_double else rows.float()).contiguous()
+        arrays["rows"] = (rows if task.rows_are_double else rows.float()).resolve_neg().contiguous()
         shapes: dict[str, tuple[int, ...]] = {"totals": (library.N_TOTALS,)}  # of each thread's part
         if weights is not None:
             arrays["weights"] = weights.double().contiguous()
@@ -249,7 +249,7 @@ class FusedKernel(Kernel):
 
 def _address(array: Tensor) -> int:
     """The one way by which memory reaches the library."""
-    if not (array.is_cpu and has_own_storage(array)):
+    if not (array.is_cpu and has_own_storage(array)) or array.is_neg():
         raise TypeError(
             f"The compiled kernel was given a {type(array).__name__} with no plain storage on the CPU: give the model "
             "and the rows as plain tensors, outside any transform of torch.func."

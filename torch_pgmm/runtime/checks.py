@@ -45,10 +45,7 @@ def as_float_tensor(values: Any, name: str = "The data") -> Tensor:
     """Numbers as a float32 or float64 tensor, without a copy where one can be spared."""
     if not isinstance(values, Tensor):
         values = _from_array_like(values, name)
-    if values.is_complex() or values.layout != torch.strided:
-        raise ValueError(f"{name} is complex or sparse: give a dense array of real numbers.")
-    if not torch.compiler.is_compiling():
-        _check_holds_values(values := values.resolve_neg(), name)
+    check_dense(values, name)
     if values.dtype in (torch.float32, torch.float64):
         return values
     # float32 would round integers above 2**24, such as Unix times.
@@ -58,13 +55,17 @@ def as_float_tensor(values: Any, name: str = "The data") -> Tensor:
 def has_own_storage(tensor: Tensor) -> bool:
     """Whether `data_ptr` leads to the values. It does not for wrappers, meta and fake tensors, or freed storage."""
     try:
-        return (tensor.untyped_storage().data_ptr() != 0 or not tensor.numel()) and not tensor.is_neg()
+        return tensor.untyped_storage().data_ptr() != 0 or not tensor.numel()
     except RuntimeError:
         return False
 
 
-def _check_holds_values(values: Tensor, name: str) -> None:
+def check_dense(values: Tensor, name: str = "The data") -> None:
     """A wrapper on another device is left to that device's operations, and one of torch.func to its transform."""
+    if values.is_complex() or values.layout != torch.strided:
+        raise ValueError(f"{name} is complex or sparse: give a dense array of real numbers.")
+    if torch.compiler.is_compiling():
+        return
     if hasattr(values, "to_local"):
         raise ValueError(f"{name} is a DTensor: give this rank's rows with .to_local(), or all with .full_tensor().")
     is_wrapper = values.is_cpu and not has_own_storage(torch.func.debug_unwrap(values))

@@ -77,7 +77,9 @@ def sets(family: str) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
 
 
 def show(name: str, cells: Any) -> None:
-    print("|", name, "|", " | ".join(cell if isinstance(cell, str) else f"{cell:.3f}" for cell in cells), "|", flush=True)
+    print(
+        "|", name, "|", " | ".join(cell if isinstance(cell, str) else f"{cell:.3f}" for cell in cells), "|", flush=True
+    )
 
 
 def main() -> None:

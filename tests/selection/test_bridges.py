@@ -18,7 +18,8 @@ def beside_skewed_columns(seed):
 @pytest.mark.parametrize("seed", range(2))
 def test_no_row_goes_to_a_far_blob_for_its_tail(seed):
     x = beside_skewed_columns(seed)
-    assert len(set(zip(BLOB, pgmm.select(x).model.predict_cluster(x).tolist(), strict=True))) == 3
+    clusters = pgmm.select(x).model.predict_cluster(x).numpy()
+    assert all(len(set(BLOB[clusters == cluster])) == 1 for cluster in set(clusters))
 
 
 def test_a_cut_keeps_to_the_limit():

@@ -121,5 +121,5 @@ def make_plan(rows: Rows, rules: Rules, on_grid: bool = False) -> Plan:
 
 
 def _ramp(ratio: float) -> float:
-    """0 up to a ratio of 1/2, and 1 from 1 on."""
-    return min(max(math.log2(2 * ratio), 0.0), 1.0)
+    """0 up to a ratio of 1/2, and 1 from 1 on. It starts gently: a small share of many parameters is much."""
+    return min(max(math.log2(2 * ratio), 0.0), 1.0) ** 2

@@ -1,0 +1,92 @@
+"""Quick scores of `select`, from 0 to 1, for comparing its variants. Each takes options for `select`."""
+
+import os
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from sklearn.metrics import adjusted_rand_score
+
+import torch_pgmm as pgmm
+from studies.families import FAMILIES
+from torch_pgmm.datasets import example_one, example_two
+
+Cases = Iterator[tuple[Any, Any]]  # rows, and what is right for them
+
+
+def labelled(*families: str, every: int = 1) -> Cases:
+    folder = Path(os.environ["PGMM_DATA_DIR"], "labelled")
+    for path in [path for family in families for path in sorted((folder / family).glob("*.npz"))][::every]:
+        with np.load(path) as data:
+            yield data["x"].astype(np.float32), data["y"]
+
+
+def paper() -> Cases:
+    for truth, n_rows in ((example_one(), 600), (example_two(), 1000)):
+        yield from ((truth.sample(n_rows, seed=seed), truth.n_components) for seed in range(20))
+
+
+def families() -> Cases:
+    for make, n_rows in FAMILIES.values():
+        if n_rows <= 20_000 and (truth := make(0)).n_features <= 16:
+            yield truth.sample(n_rows, seed=0), truth.n_components
+
+
+def crowded() -> Cases:
+    """Many clusters of few rows each."""
+    rng = np.random.default_rng(0)
+    for k, each, d in ((8, 25, 10), (40, 25, 10), (40, 80, 12)):
+        yield 10 * rng.normal(size=(k, d)).repeat(each, 0) + rng.normal(size=(k * each, d)), k
+
+
+def repeats() -> Cases:
+    """Palettes, rounded values and copied records."""
+    rng = np.random.default_rng(0)
+    for k in (3, 16, 33):
+        yield rng.integers(256, size=(k, 3))[rng.integers(k, size=5000)], k
+    yield np.r_[rng.integers(19, 22, 500), rng.integers(79, 82, 500)], 2
+    yield (rng.normal(67, 4, 5000).round() * 2.54).round(), 1
+    yield rng.normal(size=(100, 2)).repeat(10, 0), 1
+
+
+def dirty() -> Cases:
+    """Three blobs: beside skewed columns, with fill values, and in uniform noise, whose class is 3."""
+    rng, y = np.random.default_rng(0), np.arange(900) % 3
+    blobs = rng.normal(size=(900, 2)) + 20 * y[:, None]
+    yield np.c_[blobs, rng.lognormal(size=(900, 3))], y
+    yield np.where(rng.random((900, 2)) < 0.005, 1e20, blobs), y
+    yield np.r_[blobs, rng.uniform(-20, 60, (900, 2))], np.r_[y, np.full(900, 3)]
+
+
+def share_right(cases: Callable[[], Cases], **options: Any) -> float:
+    """Of the numbers of components."""
+    return float(np.mean([pgmm.select(x, **options).model.n_components == k for x, k in cases()]))
+
+
+def mean_ari(cases: Callable[[], Cases], noise: bool = False, **options: Any) -> float:
+    scores = []
+    for x, y in cases():
+        clusters = pgmm.select(x, **options).model.predict_cluster(x, noise=noise).numpy()
+        scores.append(adjusted_rand_score(y[y >= 0], clusters[y >= 0]))
+    return float(np.mean(scores))
+
+
+def agreement(**options: Any) -> float:
+    """The mean adjusted Rand index between two seeds on small tables, the second with the rows in another order."""
+    scores = []
+    for x, _ in labelled("tables", "more_tables"):
+        models = (pgmm.select(rows, seed=seed, **options).model for seed, rows in enumerate((x, x[::-1])))
+        scores.append(adjusted_rand_score(*(model.predict_cluster(x) for model in models)))
+    return float(np.mean(scores))
+
+
+MEASURES: dict[str, Callable[..., float]] = {
+    **{cases.__name__: partial(share_right, cases) for cases in (paper, families, crowded, repeats)},
+    "dirty": partial(mean_ari, dirty, noise=True),
+    "tables": partial(mean_ari, partial(labelled, "tables", "more_tables")),
+    "agreement": agreement,
+    "cytometry": partial(mean_ari, partial(labelled, "cytometry", every=4)),
+    **{name: partial(mean_ari, partial(labelled, name)) for name in ("blobs", "shapes", "umap", "single_cell", "text")},
+}

@@ -79,8 +79,9 @@ def fit_density(rows: Rows, labels: Tensor, clusters: Tensor, floor: Tensor) -> 
     pooled, least = Residuals.of(*parts), (floor / variances).to(gaps.dtype)
     root, scores, size = _shared(pooled, (median(variances, 0) / variances).to(gaps.dtype), least, stride)
     scored, roots = torch.arange(0, len(rows), stride, device=rows.device), root[None]
-    if len(clusters) * root.numel() <= OWN_VALUES and clusters.any():
-        members = [(clusters[labels] == cluster).nonzero()[:, 0] for cluster in range(int(clusters.max()) + 1)]
+    n_clusters = int(clusters.max()) + 1
+    if len(clusters) * root.numel() <= OWN_VALUES and 1 < n_clusters < len(rows) / rows.n_features:
+        members = [(clusters[labels] == cluster).nonzero()[:, 0] for cluster in range(n_clusters)]
         if own := _own(
             [Residuals.of(*(part[index] for part in parts)) for index in members], root, size, least, stride
         ):

@@ -51,7 +51,9 @@ def fit_embeddings(rows: Rows, floor: Tensor, random: Random, max_components: in
         if _is_for_the_search(found, rows, random):
             return None
         cells = found.cells(max_components, random)
-        if (excess := cells.max() + 1 - (max_components or len(cells))) > 0:
+        # The limit is reached, which `select` warns of, only if the clusters themselves reach it.
+        limit = max_components and max_components - (found.clusters.max() + 1 < max_components)
+        if (excess := cells.max() + 1 - (limit or len(cells))) > 0:
             cells = branches(grouping(found, cells).merges[:excess], cells.max() + 1)[cells]
         merges, levels = grouping(found, cells)
         parents = branches(merges[: len(merges) + 1 - levels[0]], len(merges) + 1)

@@ -9,6 +9,7 @@ from torch_pgmm.embeddings.tree import Join, branches
 from torch_pgmm.runtime.devices import Random
 
 VALLEY = 3**0.5  # the separation of the halves of a uniform distribution; those of a normal one have 1.32
+CHANCE = 2.0  # the least with which one Gaussian of 40 to 400 rows stays whole, as a rule
 TESTED_ROWS, TESTED_GROUPS, FEWEST_ROWS = 512, 8, 8  # the most rows of a group, the most groups, and the least rows
 SIGNIFICANT = 4.0  # standard errors
 
@@ -20,22 +21,23 @@ def without_false_borders(points: Tensor, labels: np.ndarray, tree: list[Join]) 
     made = []
     for join in tree:
         first, second = whole.pop(join[0], None), whole.pop(join[1], None)
-        if first is not None and second is not None and separation(values[first], values[second]) < VALLEY:
+        if first is not None and second is not None and not has_valley(values[first], values[second]):
             whole[join[0]] = np.concatenate([first, second])
             made.append(join)
     return branches(made, len(tree) + 1)[labels]
 
 
-def separation(first: np.ndarray, second: np.ndarray) -> float:
-    """|m1 - m2| / (s1 + s2) along the line through the two means, less what the noise in those means adds.
+def has_valley(first: np.ndarray, second: np.ndarray) -> bool:
+    """Whether |m1 - m2| / (s1 + s2) along the line through the two means, less what their noise adds, is wide.
 
-    A small group that is cut from a tail is narrow, so it counts as no narrower than the larger one.
+    A small group that is cut from a tail is narrow, so it counts as no narrower than the larger one. The rows
+    were grouped for being close, so the bar is 1 + CHANCE / sqrt(rows in the smaller group) times VALLEY.
     """
     larger, smaller = (first, second) if len(first) > len(second) else (second, first)
     gap = larger.mean(0) - smaller.mean(0)
     noise = sum(part.var(0).sum() / max(len(part) - 1, 1) for part in (larger, smaller))
     wide, narrow = (larger @ gap).std(), (smaller @ gap).std()
-    return float((gap @ gap - noise) / max(wide + max(narrow, wide), 1e-30))
+    return bool(gap @ gap - noise > VALLEY * (1 + CHANCE / len(smaller) ** 0.5) * (wide + max(narrow, wide)))
 
 
 def has_finer_structure(points: Tensor, labels: np.ndarray, random: Random) -> bool:

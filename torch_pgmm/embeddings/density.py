@@ -7,7 +7,7 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from torch_pgmm.density.covariance import Covariance, Full, Pooled, Tied
+from torch_pgmm.density.covariance import covariance_from
 from torch_pgmm.density.covariance.base import cholesky
 from torch_pgmm.density.mixture import LOG_2PI, Mixture
 from torch_pgmm.density.rows import Rows
@@ -16,7 +16,7 @@ from torch_pgmm.runtime.devices import median
 TUNING_ROWS, SCORED_ROWS = 256, 2048  # that are left out in turn: to choose the shrinkage, and for p-values
 STRIDE = 3.0  # the ratio between two amounts of shrinkage that are tried
 SPHERICAL_SHARES = (1e-4, 0.01, 0.3, 0.9)
-OWN_VALUES = 2**21  # K d^2, up to which clusters may have covariances of their own
+OWN_VALUES = 2**22  # K d^2, up to which components may have covariances of their own
 OWN_GAIN = 0.01  # in held-out log-likelihood for each value, for which those are worth their size
 
 
@@ -66,30 +66,27 @@ def component_means(rows: Rows, labels: Tensor, size: int) -> tuple[Tensor, Tens
     return counts, origin.to(counts.dtype) + sums
 
 
-def fit_density(rows: Rows, labels: Tensor, clusters: Tensor, floor: Tensor) -> tuple[Mixture, Rows]:
-    """For the rows' (n,) components, none empty, and the (K,) clusters of those.
+def fit_density(rows: Rows, labels: Tensor, floor: Tensor, may_differ: bool) -> tuple[Mixture, Rows]:
+    """For the rows' (n,) components, none empty. They share a covariance, unless they `may_differ` and clearly do.
 
     Also returns, as rows of one column, the log-densities that some complete rows get from the others.
     """
-    counts, means = component_means(rows, labels, len(clusters))
+    size = int(labels.max()) + 1
+    counts, means = component_means(rows, labels, size)
     weights, gaps = rows.all_weights(), rows.values - means.to(rows.values.dtype)[labels]
     unit, stride = weights.mean(), max(len(rows) // SCORED_ROWS, 1)
     variances = (gaps.square() * (weights / unit).to(gaps.dtype).unsqueeze(1)).nanmean(0).nan_to_num().maximum(floor)
     parts = gaps.div_(variances.sqrt().to(gaps.dtype)), weights / unit, counts[labels] / unit
     pooled, least = Residuals.of(*parts), (floor / variances).to(gaps.dtype)
-    root, scores, size = _shared(pooled, (median(variances, 0) / variances).to(gaps.dtype), least, stride)
+    root, scores, freedom = _shared(pooled, (median(variances, 0) / variances).to(gaps.dtype), least, stride)
     scored, roots = torch.arange(0, len(rows), stride, device=rows.device), root[None]
-    n_clusters = int(clusters.max()) + 1
-    if len(clusters) * root.numel() <= OWN_VALUES and 1 < n_clusters < len(rows) / rows.n_features:
-        members = [(clusters[labels] == cluster).nonzero()[:, 0] for cluster in range(n_clusters)]
-        if own := _own(
-            [Residuals.of(*(part[index] for part in parts)) for index in members], root, size, least, stride
-        ):
-            roots, scores, scored = own[0][clusters], own[1], torch.cat([index[::stride] for index in members])
+    if may_differ and size * root.numel() <= OWN_VALUES and 1 < size < len(rows) / rows.n_features:
+        members = [(labels == component).nonzero()[:, 0] for component in range(size)]
+        groups = [Residuals.of(*(part[index] for part in parts)) for index in members]
+        if own := _own(groups, root, freedom, least, stride):
+            (roots, scores), scored = own, torch.cat([index[::stride] for index in members])
     factor = roots.to(means.dtype) * variances.sqrt().unsqueeze(1)
-    covariance: Covariance = Full(factor)
-    if len(factor) == 1:
-        covariance = Pooled.of(factor, len(means)) if len(means) > 1 else Tied(factor)
+    covariance = covariance_from("tied" if len(factor) == 1 else "full", factor, size)
     scores = scores + ((counts[labels] - weights)[scored] / counts.sum()).log() - variances.log().sum() / 2
     held_out = Rows(scores.unsqueeze(1), weights[scored])[scores.isfinite() & ~gaps[scored].isnan().any(1)]
     return Mixture(counts / counts.sum(), means, covariance), held_out
@@ -116,7 +113,7 @@ def _shared(pooled: Residuals, sphere: Tensor, floor: Tensor, stride: int) -> tu
 def _own(
     groups: list[Residuals], root: Tensor, size: float, floor: Tensor, stride: int
 ) -> tuple[Tensor, Tensor] | None:
-    """Each cluster's factor, under a prior of nu rows with the shared covariance. None if that gains too little."""
+    """Each component's factor, under a prior of nu rows with the shared covariance. None if that gains too little."""
     n, shared = sum(len(group.values) for group in groups), root @ root.T
 
     def fitted(prior_rows: float, stride: int) -> tuple[Tensor, Tensor]:

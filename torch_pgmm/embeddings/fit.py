@@ -13,18 +13,17 @@ from torch import Tensor
 from torch_pgmm.clusters import Clusters
 from torch_pgmm.density.mixture import Mixture
 from torch_pgmm.density.rows import Rows, draw
-from torch_pgmm.em.reservoir import default_reservoir_size
 from torch_pgmm.embeddings.density import fit_density
 from torch_pgmm.embeddings.grouping import grouping
 from torch_pgmm.embeddings.partition import Partition, find_partition
 from torch_pgmm.embeddings.scope import suits_graph
-from torch_pgmm.embeddings.shape import has_finer_structure
 from torch_pgmm.embeddings.tree import branches
 from torch_pgmm.kernels import scoring
 from torch_pgmm.runtime.devices import Random, full_precision
 
 # Gaussian clusters go to the criterion's search, which knows more structures and sees overlaps, if it can serve:
 SEARCHED_VALUES, SEARCHED_ROWS = 2**17, 3  # K d^2 at most, which takes it seconds; a cluster's rows for each column
+MOST_VALUES = 2**23  # in the rows beside the graph's that the density is fitted to: 22,000 rows of 384 columns
 
 
 class Embedded(NamedTuple):
@@ -48,7 +47,8 @@ def fit_embeddings(rows: Rows, floor: Tensor, random: Random, max_components: in
         if not suits_graph(rows, random):
             return None
         found = find_partition(rows, random)
-        if _is_for_the_search(found, rows, random):
+        size, d = found.smooth.max() + 1, rows.n_features
+        if found.is_simple and size * d * d <= SEARCHED_VALUES and len(rows) >= SEARCHED_ROWS * size * d:
             return None
         cells = found.cells(max_components, random)
         # The limit is reached, which `select` warns of, only if the clusters themselves reach it.
@@ -56,8 +56,7 @@ def fit_embeddings(rows: Rows, floor: Tensor, random: Random, max_components: in
         if (excess := cells.max() + 1 - (limit or len(cells))) > 0:
             cells = branches(grouping(found, cells).merges[:excess], cells.max() + 1)[cells]
         merges, levels = grouping(found, cells)
-        parents = branches(merges[: len(merges) + 1 - levels[0]], len(merges) + 1)
-        mixture, held_out = _density(rows, found.drawn, cells, parents, floor, random)
+        mixture, held_out = _density(rows, found, cells, floor, random)
     order = mixture.weights.argsort(descending=True, stable=True)
     place, mixture = order.argsort().tolist(), mixture[order]
     merges = [(place[first], place[second], height) for first, second, height in merges]
@@ -65,26 +64,15 @@ def fit_embeddings(rows: Rows, floor: Tensor, random: Random, max_components: in
     return Embedded(mixture, clusters, held_out)
 
 
-def _is_for_the_search(found: Partition, rows: Rows, random: Random) -> bool:
-    """Gaussians that overlap have no valley between them, but the pieces that the graph makes of them are smooth."""
-    size, d = found.smooth.max() + 1, rows.n_features
-    if size * d * d > SEARCHED_VALUES or len(rows) < SEARCHED_ROWS * size * d:
-        return False
-    return found.is_simple or not has_finer_structure(found.undamped, found.clusters, random)
-
-
-def _density(
-    rows: Rows, drawn: Tensor, cells: np.ndarray, parents: np.ndarray, floor: Tensor, random: Random
-) -> tuple[Mixture, Rows]:
+def _density(rows: Rows, found: Partition, cells: np.ndarray, floor: Tensor, random: Random) -> tuple[Mixture, Rows]:
     """A first fit to the rows of the graph gives the others their components, and a bounded number then count too."""
-    labels, clusters = (torch.from_numpy(part).to(rows.device) for part in (cells, parents))
-    mixture, held_out = fit_density(rows[drawn], labels, clusters, floor)
-    if len(drawn) == len(rows):
-        return mixture, held_out
-    is_other = torch.ones(len(rows), dtype=torch.bool, device=rows.device).index_fill_(0, drawn, False)
-    index = is_other.nonzero()[:, 0]
-    weights = None if rows.weights is None else rows.weights[index]
-    chosen, factors = draw(len(index), weights, default_reservoir_size(rows.n_features) // 2, random, rows.device)
-    others = rows[index[chosen]].scaled(factors)
-    labels = torch.cat([labels, scoring.score(mixture, others.values, "marginalize", scoring.labels)])
-    return fit_density(Rows.join([rows[drawn], others]), labels, clusters, floor)
+    fitted, labels = rows[found.drawn], torch.from_numpy(cells).to(rows.device)
+    if len(fitted) < len(rows):
+        first = fit_density(fitted, labels, floor, may_differ=False)[0]
+        index = torch.ones_like(rows.values[:, 0], dtype=torch.bool).index_fill_(0, found.drawn, False).nonzero()[:, 0]
+        weights = None if rows.weights is None else rows.weights[index]
+        chosen, factors = draw(len(index), weights, MOST_VALUES // rows.n_features, random, rows.device)
+        others = rows[index[chosen]].scaled(factors)
+        labels = torch.cat([labels, scoring.score(first, others.values, "marginalize", scoring.labels)])
+        fitted = Rows.join([fitted, others])
+    return fit_density(fitted, labels, floor, found.is_simple)

@@ -57,9 +57,11 @@ def find_partition(rows: Rows, random: Random) -> Partition:
         sizes = np.bincount(found.clusters)
         if len(rows) < 1.25 * size or sizes[sizes < NEIGHBOURS].sum() < UNDERSAMPLED * size:
             break
-    if has_finer_structure(found.undamped, found.smooth, random):
-        return found
-    return replace(found, clusters=found.smooth, is_simple=True)
+    # Gaussians that overlap have no valley between them, and then it is the clusters as they are that are simple.
+    for labels in [found.smooth, found.clusters][: 1 + (found.smooth.max() < found.clusters.max())]:
+        if not has_finer_structure(found.undamped, labels, random):
+            return replace(found, clusters=labels, is_simple=True)
+    return found
 
 
 def _best_level(drawn: Tensor, undamped: Tensor, random: Random) -> Partition:

@@ -28,7 +28,7 @@ def reconcile(found: Mixture, running: Mixture, running_weight: float, rows: Row
         return found, found.weights
     size, both = len(found), found.joined(running).normalised()
     sums, fits = found.means.new_zeros(size, 2), found.means.new_zeros(size, len(both))
-    for chunk, log_joint in log_joints(both, rows, whole=True):
+    for chunk, log_joint in log_joints(both, rows):
         part, log_joint = rows[chunk], log_joint.to(sums.dtype)
         posterior = log_joint[:size].clone()
         normalise_(posterior, part.all_weights())

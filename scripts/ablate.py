@@ -45,7 +45,7 @@ MECHANISMS: dict[str, tuple[str, dict[str, Any]]] = {
     ),
     "the cutting of bridges": ("dirty", {"torch_pgmm.jobs.finish.without_bridges": lambda mixture, *_: mixture}),
     "the background": (
-        "dirty",
+        "noise",
         {"torch_pgmm.jobs.finish.separate": lambda mixture, rows, *_: Separated(mixture, None, rows, [])},
     ),
     "the screen for fill values": ("dirty", {"torch_pgmm.selection.fill_values.fill_cells": nothing}),

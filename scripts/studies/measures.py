@@ -73,6 +73,12 @@ def mean_ari(cases: Callable[[], Cases], noise: bool = False, **options: Any) ->
     return float(np.mean(scores))
 
 
+def noise(**options: Any) -> float:
+    """The share of rows that are rightly called noise or not, where half are uniform."""
+    *_, (x, y) = dirty()
+    return float(np.mean((pgmm.select(x, **options).model.predict_cluster(x, noise=True).numpy() < 0) == (y == 3)))
+
+
 def agreement(**options: Any) -> float:
     """The mean adjusted Rand index between two seeds on small tables, the second with the rows in another order."""
     scores = []
@@ -86,6 +92,7 @@ MEASURES: dict[str, Callable[..., float]] = {
     **{cases.__name__: partial(share_right, cases) for cases in (paper, families, crowded, repeats)},
     "dirty": partial(mean_ari, dirty, noise=True),
     "tables": partial(mean_ari, partial(labelled, "tables", "more_tables")),
+    "noise": noise,
     "agreement": agreement,
     "cytometry": partial(mean_ari, partial(labelled, "cytometry", every=4)),
     **{name: partial(mean_ari, partial(labelled, name)) for name in ("blobs", "shapes", "umap", "single_cell", "text")},

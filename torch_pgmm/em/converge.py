@@ -13,9 +13,9 @@ from torch_pgmm.density.penalties import Penalty
 from torch_pgmm.density.rows import Rows
 from torch_pgmm.em.acceleration import Squarem
 from torch_pgmm.em.statistics import Statistics
-from torch_pgmm.em.steps import RevisitedRows, e_step, m_step
+from torch_pgmm.em.steps import e_step, m_step
 from torch_pgmm.em.truncation import TruncatedEStep
-from torch_pgmm.kernels import cancellation, fused
+from torch_pgmm.kernels import cancellation, cancellation_of, fused
 from torch_pgmm.runtime.transfers import CPU, transferred
 
 ROUNDING = 1e-4  # of a row's log-density
@@ -73,8 +73,7 @@ def converge(
     if not on_host:
         return outcome
     there = Mixture.from_state(transferred(outcome.mixture.state(), rows.device))
-    if isinstance(rows, RevisitedRows):  # for the score that follows
-        rows.hints.cancellation = there, cancellation(outcome.mixture).item()
+    cancellation_of(there, on_host=outcome.mixture)  # for the score that follows
     return outcome._replace(mixture=there)
 
 

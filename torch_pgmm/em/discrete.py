@@ -36,7 +36,7 @@ def repeats_in(rows: Rows, floor: Tensor) -> Repeats:
         return Repeats()
     copies, frequent = copies_of(rows)
     # Further copies are discounted less and less as a row comes near to being frequent.
-    excess = ((copies - 1) * (1 - copies / frequent).clamp(min=0).square()).mean().item()
+    excess = ((copies - 1) * (1 - (copies / frequent) ** 2).clamp(min=0).square()).mean().item()
     if excess > NEGLIGIBLE_EXCESS:
         (repeated,) = ((copies > 1) & (copies < frequent)).nonzero().T
         probes = repeated[:: math.ceil(len(repeated) / max(PROBED_VALUES // rows.values.numel(), 16))]

@@ -8,11 +8,8 @@ from torch_pgmm.density.mixture import Mixture
 from torch_pgmm.density.penalties import LogPenalty
 from torch_pgmm.density.rows import Rows
 from torch_pgmm.em.seeding import FEWEST_ROWS, MOST_SEEDS, ROWS_PER_CENTRE, k_means
-from torch_pgmm.em.statistics import Statistics
 from torch_pgmm.em.steps import m_step
-from torch_pgmm.em.truncation import ranked_e_step
-from torch_pgmm.kernels import choose_kernel, tied
-from torch_pgmm.kernels.base import Shortlists
+from torch_pgmm.em.truncation import labelled_statistics
 from torch_pgmm.runtime.devices import Random, median
 
 LLOYD_ROUNDS = {"kmeans": 10, "kmeans++": 0}
@@ -46,7 +43,7 @@ def initial_mixture(
     covariance = structure.from_variances(scale.square().expand_as(centres), rank)
     mixture = Mixture(torch.ones_like(centres[:, 0]), centres * scale + centre, covariance).normalised()
     for _ in range(structure.estimate_rounds):
-        mixture = m_step(_labelled_statistics(mixture, values, weights, labels), mixture, LogPenalty(0), floor)
+        mixture = m_step(labelled_statistics(mixture, values, weights, labels), mixture, LogPenalty(0), floor)
     return mixture.live()
 
 
@@ -89,13 +86,3 @@ def _robust_scale(centred: Tensor) -> Tensor:
     sizes = centred[:: max(len(centred) // 2048, 1)].abs()
     cap = sizes.topk(min(len(sizes) // 100 + 2, len(sizes)), dim=0).values[-1]
     return torch.where(cap > 0, sizes.minimum(cap), sizes).square().mean(0).sqrt()
-
-
-def _labelled_statistics(mixture: Mixture, values: Tensor, weights: Tensor, labels: Tensor) -> Statistics:
-    if len(mixture) > MOST_SEEDS and not tied.is_shared(mixture):  # a shortlist of one gives a row wholly to it
-        return ranked_e_step(mixture, Rows(values, weights), Shortlists(labels.unsqueeze(1), 0))[0]
-    kernel = choose_kernel(mixture, values)
-    for chunk in kernel.chunks(len(values)):
-        members = kernel.log_joint(values[chunk]).zero_()
-        kernel.accumulate(members.scatter_(0, labels[None, chunk], weights[None, chunk]))
-    return Statistics.from_sums(kernel.sums(), weights.new_zeros(()), mixture.covariance)

@@ -52,7 +52,7 @@ def choose(entrants: list[Entrant], rows: Rows, plan: Plan) -> Entrant:
     entrants = sorted(entrants, key=lambda entrant: entrant.score)
     if not plan.doubt or len(entrants) == 1:
         return entrants[0]
-    best = _yardstick(entrants, rows)
+    best = _yardstick(entrants, rows, plan)
     if len(best.mixture) == 1:
         return entrants[0]
     entrants = [best, *(entrant for entrant in entrants if entrant is not best)]
@@ -65,7 +65,7 @@ def choose(entrants: list[Entrant], rows: Rows, plan: Plan) -> Entrant:
         each for each in entrants if len(each.mixture) > 1 and (len(each.mixture) <= limit or id(each) in voters)
     ]
     labels, densities = _assignments(entrants, rows)
-    behind, weights = _deficits(entrants, densities, rows), rows.all_weights().cpu().double()
+    behind, weights = _deficits(entrants, densities, rows, plan), rows.all_weights().cpu().double()
     ballots = [
         (own, entrant.voice)
         for entrant, own, deficit in zip(entrants, labels, behind, strict=True)
@@ -79,9 +79,9 @@ def choose(entrants: list[Entrant], rows: Rows, plan: Plan) -> Entrant:
     return entrants[max(support, key=lambda place: support[place])]
 
 
-def deficits(entrants: list[Entrant], rows: Rows) -> list[float]:
+def deficits(entrants: list[Entrant], rows: Rows, plan: Plan) -> list[float]:
     """How far each score is behind the first, in standard errors of the difference over the rows (Vuong, 1989)."""
-    return _deficits(entrants, _assignments(entrants, rows)[1], rows)
+    return _deficits(entrants, _assignments(entrants, rows)[1], rows, plan)
 
 
 def adjusted_rand(first: Tensor, second: Tensor, weights: Tensor) -> float:
@@ -93,11 +93,11 @@ def adjusted_rand(first: Tensor, second: Tensor, weights: Tensor) -> float:
     return (both - expected) / (most - expected) if most - expected > 1e-9 * total else 1.0
 
 
-def _yardstick(entrants: list[Entrant], rows: Rows) -> Entrant:
+def _yardstick(entrants: list[Entrant], rows: Rows, plan: Plan) -> Entrant:
     """The best of sorted entrants. Loadings can stand in for the gaps between clusters, so a low rank is passed over
     if another structure is in reach."""
     other = next((entrant for entrant in entrants if entrant.structure[1] is None), entrants[0])
-    return other if other is entrants[0] or deficits([entrants[0], other], rows)[1] < IN_REACH else entrants[0]
+    return other if other is entrants[0] or deficits([entrants[0], other], rows, plan)[1] < IN_REACH else entrants[0]
 
 
 def _assignments(entrants: list[Entrant], rows: Rows) -> tuple[Tensor, Tensor]:
@@ -107,8 +107,8 @@ def _assignments(entrants: list[Entrant], rows: Rows) -> tuple[Tensor, Tensor]:
     return labels.long(), densities
 
 
-def _deficits(entrants: list[Entrant], densities: Tensor, rows: Rows) -> list[float]:
+def _deficits(entrants: list[Entrant], densities: Tensor, rows: Rows, plan: Plan) -> list[float]:
     weights, gaps = rows.all_weights().cpu().double(), densities - densities[0]
     gaps = gaps - (gaps @ weights / weights.sum()).unsqueeze(1)
-    errors = (2 * (gaps.square() @ weights).sqrt()).tolist()
+    errors = (2 * (plan.repeats.copies * gaps.square() @ weights).sqrt()).tolist()
     return [(each.score - entrants[0].score) / max(error, 1e-3) for each, error in zip(entrants, errors, strict=True)]

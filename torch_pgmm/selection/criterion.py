@@ -16,7 +16,7 @@ from torch_pgmm.density.penalties import LogPenalty
 from torch_pgmm.density.rows import Rows
 from torch_pgmm.em.converge import check_statistics
 from torch_pgmm.em.discrete import Repeats
-from torch_pgmm.em.steps import RevisitedRows, e_step, kernel_for, m_step
+from torch_pgmm.em.steps import e_step, kernel_for, m_step
 from torch_pgmm.runtime.devices import full_precision
 
 Number = TypeVar("Number", Tensor, float)
@@ -69,7 +69,7 @@ class Criterion:
     def __init__(
         self, rows: Rows, floor: Tensor, name: str, repeats: Repeats | None = None, tail: float = STRICT_TAIL
     ) -> None:
-        self.rows, self.floor, self.name, self._tail = RevisitedRows.of(rows), floor, name, tail
+        self.rows, self.floor, self.name, self._tail = rows, floor, name, tail
         self._repeats = repeats or Repeats()
         self.n_rows = rows.total_weight
         self.n_observations = self.n_rows / self._repeats.copies

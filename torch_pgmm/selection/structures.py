@@ -52,7 +52,7 @@ def find_entrants(
     if not field.entrants:
         raise MemoryError("No covariance structure fits in memory: lower max_components, or use fewer columns.")
     leaders = field.leaders()
-    behind = deficits(leaders, rows) if plan.rules.covariance == "auto" else [0.0]
+    behind = deficits(leaders, rows, plan) if plan.rules.covariance == "auto" else [0.0]
     for leader, deficit in zip(leaders, behind, strict=False):
         if deficit < IN_REACH:
             field.improve(leader)

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from torch_pgmm.density.mixture import Mixture
-from torch_pgmm.em.steps import kernel_for, log_joints, presumed_cancellation
-from torch_pgmm.kernels import fused
+from torch_pgmm.em.steps import kernel_for, log_joints
+from torch_pgmm.kernels import cancellation_of, fused
 from torch_pgmm.kernels.base import LOG_NEGLIGIBLE
 from torch_pgmm.selection.criterion import Criterion, Scored
 from torch_pgmm.selection.moves.move import Move
@@ -63,9 +63,8 @@ def _score_changes(mixture: Mixture, merged: Mixture, left: Tensor, right: Tenso
         assert isinstance(kernel, fused.FusedKernel)
         return -2 * kernel.merge_gains(rows.values, rows.weights, merged, pairs)
     changes = torch.zeros_like(merged.weights)
-    for chunk, log_joint in log_joints(
-        mixture.joined(merged).normalised(), rows, presumed_cancellation(rows), whole=True
-    ):
+    presumed = None if rows.values.is_cpu else 2 * cancellation_of(mixture)  # working it out would cost a wait
+    for chunk, log_joint in log_joints(mixture.joined(merged).normalised(), rows, presumed):
         shares = log_joint.sub_(log_joint[:size].amax(0)).clamp_(LOG_NEGLIGIBLE, -LOG_NEGLIGIBLE).exp_()
         shares /= shares[:size].sum(0)
         first, second = shares.index_select(0, left), shares.index_select(0, right)

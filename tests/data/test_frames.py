@@ -298,3 +298,8 @@ def test_a_large_row_group_is_not_read_whole(library, tmp_path):
     before, source = pa.total_allocated_bytes(), open_source(data, None, "error", 0)
     held = [pa.total_allocated_bytes() - before for _ in source.batches(None)]
     assert source.is_file and max(held) < table.nbytes / 2 and sum(map(len, source.batches(None, 1))) == len(table)
+
+
+def test_a_sparse_tensor_is_refused_by_name():
+    with pytest.raises(ValueError, match="sparse"):
+        pgmm.select(X.to_sparse())

@@ -13,6 +13,7 @@ from torch_pgmm.density.rows import Rows, draw
 from torch_pgmm.em.reservoir import Reservoir
 from torch_pgmm.runtime.checks import (
     as_float_tensor,
+    check_dense,
     check_finite,
     check_magnitude,
     check_weights,
@@ -55,6 +56,8 @@ class ArraySource(Source):
     """A tensor or an array, which may be memory-mapped or sparse. It is converted a block at a time, never whole."""
 
     def __init__(self, values: Any, weights: Tensor | None, missing: str) -> None:
+        if isinstance(values, Tensor):
+            check_dense(values)
         if values.ndim == 1:
             values = values[:, None]
         if values.ndim != 2 or not values.shape[1]:

@@ -21,7 +21,7 @@ LOOK_AHEAD = 2048  # rows read between two looks at a request to stop
 class Reader:
     """With several ranks, data is either shared (each sees all and takes its part) or sharded.
 
-    Every method is a collective.
+    Every method is a collective, and so is `n_missing`.
     """
 
     def __init__(
@@ -43,14 +43,11 @@ class Reader:
             self.first = self.source.head(64)
         self.columns = self.source.columns or columns
         self.empty = self._agree_on_layout(settings.device or device)
+        self.is_rereadable = not ranks.count(not self.source.is_rereadable)[0]
         self.is_divided = False  # whether shared data has been cut into shards
         self._table = self.source.table if isinstance(self.source, TableSource) else None
         self.n_rows = 0  # in the last pass, over all ranks
         self.sample = self.empty  # rows that stand for all, for pictures and estimates
-
-    @property
-    def is_rereadable(self) -> bool:
-        return not self._ranks.count(not self.source.is_rereadable)[0]
 
     @property
     def n_missing(self) -> int:
@@ -88,7 +85,7 @@ class Reader:
         if not isinstance(source, ArraySource):
             self.source = ArraySource(own.values, own.weights, self.missing)
         rows = self._pooled(own)
-        self.n_rows = len(rows)
+        self.n_rows, self.is_rereadable = len(rows), True
         return rows
 
     def draw(self, n_rows: int) -> Rows:

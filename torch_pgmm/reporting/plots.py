@@ -92,6 +92,10 @@ def draw_ellipses(axes: Axes, mixture: Mixture, points: np.ndarray, colours: np.
 
 def path_figure(path: Sequence[Candidate], best: Candidate) -> Figure:
     """Every candidate's BIC against its number of components; and those of the winner at each lambda."""
+    if len({(entry.covariance, entry.n_components) for entry in path}) == 1:  # one run, or a neighbour graph
+        figure = Figure(figsize=(7, 1))
+        figure.suptitle(f"K = {best.n_components}, BIC {best.bic:,.1f}\nNo other size was compared by BIC.", y=0.75)
+        return figure
     figure = Figure(figsize=(10.5, 4.8), layout="constrained")
     panels = figure.subplot_mosaic([["size", "count"], ["size", "bic"]])
     by_size, structures = panels["size"], dict.fromkeys([best.covariance, *(entry.covariance for entry in path)])

@@ -25,7 +25,7 @@ PROBED_VALUES = 2**26  # differences that may be taken to find which rows have a
 
 @dataclass(frozen=True)
 class Repeats:
-    frequent: float = math.inf  # the copies from which a row may have a component to itself
+    frequent: float = math.inf  # the observations from which a row may have a component to itself
     islands: tuple[int, ...] = ()  # the distinct rows in each island of frequent rows
     copies: float = 1.0  # of the average observation: the design effect, by which the rows overstate their evidence
 
@@ -37,12 +37,13 @@ def repeats_in(rows: Rows, floor: Tensor) -> Repeats:
     copies, frequent = copies_of(rows)
     # Further copies are discounted less and less as a row comes near to being frequent.
     excess = ((copies - 1) * (1 - (copies / frequent) ** 2).clamp(min=0).square()).mean().item()
-    if excess > NEGLIGIBLE_EXCESS:
+    if (excess := excess * (excess > NEGLIGIBLE_EXCESS)) > 0:
         (repeated,) = ((copies > 1) & (copies < frequent)).nonzero().T
         probes = repeated[:: math.ceil(len(repeated) / max(PROBED_VALUES // rows.values.numel(), 16))]
         is_alone = _are_neighbours(rows.values[probes], rows.values, floor).sum(1) == 1
         excess *= ((copies[probes] - 1) @ is_alone.to(copies.dtype) / (copies[probes] - 1).sum()).item()
-    return Repeats(frequent, _islands(rows.values[copies >= frequent], floor), 1 + max(excess, 0))
+    each = 1 + excess
+    return Repeats(frequent / each, _islands(rows.values[copies >= frequent], floor), each)
 
 
 def copies_of(rows: Rows) -> tuple[Tensor, float]:

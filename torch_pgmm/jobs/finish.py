@@ -15,48 +15,52 @@ from torch_pgmm.jobs.job import Job
 from torch_pgmm.runtime.devices import Random, full_precision
 from torch_pgmm.selection.background import Separated, separate
 from torch_pgmm.selection.bridges import without_bridges
+from torch_pgmm.selection.choose import Entrant
 from torch_pgmm.selection.held_out import held_out_calibration
 from torch_pgmm.selection.plan import Plan
 from torch_pgmm.selection.validation import Validated, shrunk
 
 
-def finished(
-    job: Job, mixture: Mixture, rows: Rows, aside: float, plan: Plan, separates: bool = True
-) -> tuple[Snapshot, bool]:
-    """The model of a search's winner, and whether its density has changed. Rank 0 does the work, so that all agree.
+def finished(job: Job, winner: Entrant, rows: Rows, aside: float, plan: Plan) -> tuple[Snapshot, bool]:
+    """The model of a refitted winner, and whether its density has changed. Rank 0 does the work, so that all agree.
 
     `rows` are those that the search saw, and `aside` is the weight of those that it was spared for their fill values.
     """
+    if winner.clusters:
+        return (snapshot := _as_it_is(job, winner, aside, plan)), snapshot.has_background
 
     def finish() -> dict[str, Any]:
-        refit_floor = plan.floor if rows.all_stands_for().max() <= 1 else None  # a sample would blur the groups
-        split = Separated(mixture, None, rows, [])
-        if separates:
-            split = separate(mixture, rows, refit_floor, aside, plan.rules.max_components)
-            limit = plan.rules.max_components and plan.rules.max_components - bool(split.background)
-            split = replace(split, groups=without_bridges(split.groups, split.members, plan.floor, limit))
-        scarce = _shrunk(job, split.groups, split.members, 1 / plan.repeats.copies) if plan.may_shrink else None
+        split = _separated(winner.mixture, plan.observations(rows), aside / plan.repeats.copies, plan)
+        scarce = _shrunk(job, split.groups, split.members) if plan.rules.shrinkage or not plan.on_grid else None
         groups = (scarce.mixture if scarce else split.groups).heaviest_first()
         recipe = (scarce.floor, scarce.shrinkage) if scarce else (plan.floor, None)
         calibration = held_out_calibration(groups, split.background, rows, *recipe)
         snapshot = job.snapshot(groups).with_background(split.background)
         clusters = find_clusters(snapshot.groups, split.members, Random(job.seed))
-        has_changed = bool(scarce or split.background) or split.groups is not mixture
+        has_changed = bool(scarce or split.background) or split.groups is not winner.mixture
         return {**replace(snapshot, calibration=calibration, clusters=clusters).state(), "changed": has_changed}
 
     found = Snapshot.from_state(state := job.ranks.from_first(finish))
     return replace(found, mixture=found.mixture.to(job.device)), state["changed"]
 
 
-def finished_as_is(
-    job: Job, mixture: Mixture, clusters: Clusters, held_out: Rows, aside: float, plan: Plan
-) -> Snapshot:
-    """The model of a mixture that came with its clusters, and the (m, 1) log-densities of rows left out in turn."""
-    snapshot = job.snapshot(mixture)
+def _separated(mixture: Mixture, rows: Rows, aside: float, plan: Plan) -> Separated:
+    """The groups, without stray rows and without bridges."""
+    if plan.on_grid:
+        return Separated(mixture, None, rows, [])
+    refit_floor = plan.floor if rows.all_stands_for().max() <= 1 else None  # a sample would blur the groups
+    split = separate(mixture, rows, refit_floor, aside, limit := plan.rules.max_components)
+    groups = without_bridges(split.groups, split.members, plan.floor, limit and limit - bool(split.background))
+    return replace(split, groups=groups)
+
+
+def _as_it_is(job: Job, winner: Entrant, aside: float, plan: Plan) -> Snapshot:
+    """The model of a mixture that came with its clusters, and with the log-densities of rows left out in turn."""
+    mixture, held_out, snapshot = winner.mixture, winner.held_out, job.snapshot(winner.mixture)
     if aside and has_room_for_background(mixture, plan.rules.max_components):
         snapshot = snapshot.with_background(broad_component(mixture, aside / job.data.sample.total_weight))
-    calibration = Calibration.from_scores(held_out.values[:, 0], held_out.weights) if len(held_out) else None
-    return replace(snapshot, calibration=calibration, clusters=clusters)
+    calibration = Calibration.from_scores(held_out.values[:, 0], held_out.weights) if held_out else None
+    return replace(snapshot, calibration=calibration, clusters=winner.clusters)
 
 
 def shrunk_if_scarce(job: Job, mixture: Mixture, worth: float = 1) -> Mixture | None:
@@ -67,7 +71,7 @@ def shrunk_if_scarce(job: Job, mixture: Mixture, worth: float = 1) -> Mixture | 
     return state and job.snapshot(Mixture.from_state(state)).live
 
 
-def _shrunk(job: Job, mixture: Mixture, rows: Rows, worth: float) -> Validated | None:
+def _shrunk(job: Job, mixture: Mixture, rows: Rows, worth: float = 1) -> Validated | None:
     wanted, sample, d = job.settings.shrinkage, rows.as_counts(), mixture.n_features
     n_rows = sample.total_weight * job.data.rows_per_sample_row
     if wanted is None:  # too few distinct rows cannot vary in every direction, however often they are repeated

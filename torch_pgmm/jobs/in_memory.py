@@ -35,11 +35,11 @@ class InMemory(SearchHooks):
         rows, self.aside = screen(rows, job.data.columns)
         self.job, self.rows, self.criterion = job, rows.distinct(), criterion
         self.path: list[Candidate] = []
-        self._n_rows = rows.total_weight
+        self._n_rows, self._copies = rows.total_weight, 1.0
 
     def search(self, plan: Plan, incumbent: Mixture | None = None) -> list[Entrant]:
         """The entrants, on rank 0."""
-        job, entrants = self.job, list[Entrant]()
+        job, entrants, self._copies = self.job, list[Entrant](), plan.repeats.copies
         given = starting_point(job, None) if job.settings.start else None
         start = given.live if given and given.is_fitted else None
 
@@ -83,13 +83,14 @@ class InMemory(SearchHooks):
         em = self.job.new_em(BatchEM, Snapshot(mixture), lam=penalty.lam, min_variance=floor, distributed=False)
         em.start_from(rows)
         runner.show_rows(rows, self.job.data.columns)
-        runner.run(em, lambda: iter([rows]), passes, tolerance / self._n_rows)
+        runner.run(em, lambda: iter([rows]), passes, tolerance / rows.total_weight)
         return em.mixture.live()
 
     def on_scored(self, scored: Scored, lam: float, followed: bool) -> None:
-        figures = (scored.log_likelihood, scored.entropy, self._n_rows)
+        # The search counts an observation once, and a candidate's figures are of all its copies.
+        figures = (self._copies * scored.log_likelihood, self._copies * scored.entropy, self._n_rows)
         self.path.append(entry := candidate(scored.mixture, lam, self.criterion, *figures))
         if runner := self.job.runner:
             runner.log_candidate(entry)
             if followed and not lam and entry.covariance == self.path[0].covariance:
-                runner.log_refit(scored.mixture, scored.log_likelihood / self._n_rows)
+                runner.log_refit(scored.mixture, entry.log_likelihood / self._n_rows)

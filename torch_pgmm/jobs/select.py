@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Mapping
 from contextlib import nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_pgmm.buffers import snapshot_of
-from torch_pgmm.jobs.finish import finished, finished_as_is, with_clusters_found
+from torch_pgmm.jobs.finish import finished, with_clusters_found
 from torch_pgmm.jobs.fit import fit_in
 from torch_pgmm.jobs.grid import OnGrid
 from torch_pgmm.jobs.in_memory import InMemory
@@ -126,10 +126,8 @@ def select_in(
     with threads_for(route.rows.values) if route.rows.stands_for is None else nullcontext():
         plan = make_plan(route.rows, rules, on_grid=search == "grid")
         entrants = route.search(plan)
-        winner = Entrant.from_state(
-            job.ranks.from_first(lambda: choose(entrants, route.rows, plan).state()), job.device
-        )
-        return _finish(job, route, winner, plan, fades=half_life is not None)
+        winner = job.ranks.from_first(lambda: choose(entrants, route.rows, plan).state())
+        return _finish(job, route, Entrant.from_state(winner, job.device), plan, fades=half_life is not None)
 
 
 def selection_at(job: Job, n_components: int, lam: float, criterion: str) -> Selection:
@@ -163,11 +161,7 @@ def _route(job: Job, rules: Rules, search: str, half_life: float | None, reservo
 
 def _finish(job: Job, route: Route, winner: Entrant, plan: Plan, fades: bool) -> Selection:
     mixture, best = route.refit(winner, plan)
-    if winner.clusters and winner.held_out is not None:
-        snapshot = finished_as_is(job, mixture, winner.clusters, winner.held_out, route.aside, plan)
-        has_changed = snapshot.has_background
-    else:  # the paper's procedure has no background
-        snapshot, has_changed = finished(job, mixture, route.rows, route.aside, plan, not isinstance(route, OnGrid))
+    snapshot, has_changed = finished(job, replace(winner, mixture=mixture), route.rows, route.aside, plan)
     if has_changed:  # a fill value would swamp the figures
         sample = route.rows if route.aside else job.data.sample if fades else None
         route.path.append(best := measure(job, snapshot.live, best.lam, plan.rules.criterion, sample))

@@ -110,5 +110,5 @@ def _assignments(entrants: list[Entrant], rows: Rows) -> tuple[Tensor, Tensor]:
 def _deficits(entrants: list[Entrant], densities: Tensor, rows: Rows, plan: Plan) -> list[float]:
     weights, gaps = rows.all_weights().cpu().double(), densities - densities[0]
     gaps = gaps - (gaps @ weights / weights.sum()).unsqueeze(1)
-    errors = (2 * (plan.repeats.copies * gaps.square() @ weights).sqrt()).tolist()
+    errors = (2 * (gaps.square() @ weights / plan.repeats.copies).sqrt()).tolist()
     return [(each.score - entrants[0].score) / max(error, 1e-3) for each, error in zip(entrants, errors, strict=True)]

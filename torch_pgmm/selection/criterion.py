@@ -64,7 +64,7 @@ def summarise(mixture: Mixture, rows: Rows, with_entropy: bool) -> FitSummary:
 
 
 class Criterion:
-    """-2 log L + c p log(n / c) on distinct rows, if each observation comes in c copies. With c = 1 it is BIC."""
+    """The criterion on fixed rows, which must be distinct."""
 
     def __init__(
         self, rows: Rows, floor: Tensor, name: str, repeats: Repeats | None = None, tail: float = STRICT_TAIL
@@ -72,8 +72,7 @@ class Criterion:
         self.rows, self.floor, self.name, self._tail = rows, floor, name, tail
         self._repeats = repeats or Repeats()
         self.n_rows = rows.total_weight
-        self.n_observations = self.n_rows / self._repeats.copies
-        self.per_parameter = self._repeats.copies * parameter_price(name, max(self.n_observations, 1.001))
+        self.per_parameter = parameter_price(name, max(self.n_rows, 1.001))
         self._typical_stands_for = 1.0 if rows.stands_for is None else rows.stands_for.mean().item()
 
     def lenient_on(self, sample: Rows) -> "Criterion":

@@ -16,7 +16,7 @@ A structure is left out only where its surcharge has reached 1. There it could n
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from torch import Tensor
@@ -74,8 +74,12 @@ class Plan:
     doubt: float  # in the criterion: 1 on scarce rows, and 0 on ample ones or for a structure that the user named
     starts_by_ward: bool  # and not by K-means, so that a small table's answer hangs on neither the seed nor the order
     structures: tuple[str, ...]  # in the order tried
-    may_shrink: bool  # if the winner's covariances prove short of rows
+    on_grid: bool  # the paper's procedure: the criterion alone decides, and the winner is left as it is
     most_rank: int  # of "lowrank", where the user gave none
+
+    def observations(self, rows: Rows) -> Rows:
+        """The rows with their weights divided by the copies that the average observation comes in."""
+        return rows if self.repeats.copies == 1 else replace(rows, weights=rows.all_weights() / self.repeats.copies)
 
     def surcharge(self, structure: str, full: Mixture | None) -> float:
         """The share, from 0 to 1, of the parameters that a structure saves over "full" which it is charged anyway.
@@ -93,7 +97,7 @@ class Plan:
 
 
 def make_plan(rows: Rows, rules: Rules, on_grid: bool = False) -> Plan:
-    """For distinct rows: all of the data, or a sample that stands for it. The grid goes by the criterion alone."""
+    """For distinct rows: all of the data, or a sample that stands for it."""
     n, d = rows.values.shape
     search_floor, floor, settled_floor = floors_of(rows, rules.min_variance)
     repeats = repeats_in(rows, search_floor)
@@ -115,7 +119,7 @@ def make_plan(rows: Rows, rules: Rules, on_grid: bool = False) -> Plan:
         doubt=0.0 if rules.covariance or on_grid else 1 - _ramp(n_rows / d / AMPLE_ROWS),
         starts_by_ward=rules.init == "kmeans" and 1 < n <= MOST_WARD_ROWS,
         structures=structures,
-        may_shrink=bool(rules.shrinkage) or not on_grid,  # the paper's procedure has no such step
+        on_grid=on_grid,
         most_rank=min(d // 4, n // 8),  # higher ranks save too few parameters, or rest on too few rows
     )
 

@@ -72,12 +72,12 @@ class Search:
         hooks: SearchHooks | None = None,
         hierarchy: np.ndarray | None = None,
     ) -> None:
-        self.criterion = Criterion(rows, plan.search_floor, plan.rules.criterion, plan.repeats)
+        self.criterion = Criterion(plan.observations(rows), plan.search_floor, plan.rules.criterion, plan.repeats)
         self._like, self._rules, self._random, self._hooks = like, plan.rules, random, hooks or SearchHooks()
         self._limit = min(plan.rules.max_components or len(rows), self.criterion.max_components(like.covariance))
         self._start = plan.rules.init if hierarchy is None else hierarchy
         self._spent = 0.0  # of the budget
-        self._divisible = 0.0  # the share of the components whose split would pay
+        self._divisible = 0.0  # the largest share of the components whose splits would have paid at once
 
     @property
     def negligible(self) -> float:
@@ -154,7 +154,7 @@ class Search:
     def _path(self, mixture: Mixture, criterion: Criterion, price: float) -> Iterator[tuple[Scored, float, float]]:
         """Penalized runs with merges between them: each one's score, lambda, and what the best merge would change."""
         while True:
-            penalty = penalty_named(self._rules.penalty, path_lambda(mixture, criterion.n_observations))
+            penalty = penalty_named(self._rules.penalty, path_lambda(mixture, criterion.n_rows))
             mixture = self._hooks.run(mixture, criterion.rows, penalty, criterion.floor, PATH_PASSES, 0.02 * price)
             merges = propose_merges(scored := criterion.score(mixture), criterion)
             yield scored, penalty.lam, merges[0].change if merges else math.inf
@@ -186,7 +186,8 @@ class Search:
 
     def _splits(self, best: Scored, quick: bool) -> list[Move]:
         splits = propose_splits(best, self.criterion, self._random, quick)
-        self._divisible = sum(move.relative_change < NEARLY_PAYS for move in splits[1:]) / len(best.mixture)
+        n_paying = sum(move.relative_change < NEARLY_PAYS for move in splits[1:])  # one alone is no sign
+        self._divisible = max(self._divisible, n_paying / len(best.mixture))
         return splits
 
     def _spend(self, mixture: Mixture) -> None:

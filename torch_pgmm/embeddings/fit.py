@@ -16,13 +16,10 @@ from torch_pgmm.density.rows import Rows, draw
 from torch_pgmm.embeddings.density import fit_density
 from torch_pgmm.embeddings.grouping import grouping
 from torch_pgmm.embeddings.partition import Partition, find_partition
-from torch_pgmm.embeddings.scope import suits_graph
 from torch_pgmm.embeddings.tree import branches
 from torch_pgmm.kernels import scoring
 from torch_pgmm.runtime.devices import Random, full_precision
 
-# Gaussian clusters go to the criterion's search, which knows more structures and sees overlaps, if it can serve:
-SEARCHED_VALUES, SEARCHED_ROWS = 2**17, 3  # K d^2 at most, which takes it seconds; a cluster's rows for each column
 MOST_VALUES = 2**23  # in the rows beside the graph's that the density is fitted to: 22,000 rows of 384 columns
 
 
@@ -44,11 +41,7 @@ class Embedded(NamedTuple):
 def fit_embeddings(rows: Rows, floor: Tensor, random: Random, max_components: int | None = None) -> Embedded | None:
     """For distinct rows. None if the criterion's search should decide; the result needs no refit and no shrinkage."""
     with full_precision(rows.device):
-        if not suits_graph(rows, random):
-            return None
-        found = find_partition(rows, random)
-        size, d = found.smooth.max() + 1, rows.n_features
-        if found.is_simple and size * d * d <= SEARCHED_VALUES and len(rows) >= SEARCHED_ROWS * size * d:
+        if not (found := find_partition(rows, random)):
             return None
         cells = found.cells(max_components, random)
         # The limit is reached, which `select` warns of, only if the clusters themselves reach it.

@@ -9,7 +9,7 @@ from torch_pgmm.density.rows import Rows
 from torch_pgmm.embeddings.communities import majorities, renumbered
 from torch_pgmm.embeddings.levels import support
 from torch_pgmm.embeddings.partition import Partition, find_partition
-from torch_pgmm.embeddings.scope import suits_graph
+from torch_pgmm.embeddings.scope import may_suit_graph
 from torch_pgmm.embeddings.tree import Join, branches, joins
 from torch_pgmm.kernels import scoring
 from torch_pgmm.runtime.devices import Random, full_precision
@@ -39,9 +39,10 @@ def grouping(found: Partition, components: np.ndarray) -> Grouping:
 def group_components(mixture: Mixture, rows: Rows, random: Random) -> Grouping | None:
     """For any mixture, from rows that stand for its data. None unless they suit the neighbour graph."""
     with full_precision(mixture.means.device):
-        if not suits_graph(rows := rows.to(mixture.means.device).distinct(), random):
+        if not may_suit_graph(rows.n_features):
             return None
-        found = find_partition(rows, random)
+        if not (found := find_partition(rows := rows.to(mixture.means.device).distinct(), random)):
+            return None
         labels = scoring.score(mixture, rows.values[found.drawn], "marginalize", scoring.labels).cpu().numpy()
         merges, levels = grouping(found, renumbered(labels))
         used = np.unique(labels)

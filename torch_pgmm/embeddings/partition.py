@@ -11,14 +11,16 @@ from torch_pgmm.embeddings.communities import moved, renumbered, resolution_path
 from torch_pgmm.embeddings.graph import NEIGHBOURS, neighbour_graph
 from torch_pgmm.embeddings.levels import support
 from torch_pgmm.embeddings.projection import damped, directions, projected
+from torch_pgmm.embeddings.scope import suits_graph
 from torch_pgmm.embeddings.shape import has_finer_structure, without_false_borders
-from torch_pgmm.embeddings.tree import joins
 from torch_pgmm.runtime.devices import Random
 
 GRAPH_ROWS = (8192, 32768)  # the graph's cost grows as their square, so the larger is only for many small clusters
 UNDERSAMPLED = 0.1  # the share of rows in clusters smaller than a neighbourhood that calls for the larger
 LEAST_SUPPORT = 0.03  # one smooth cloud gets up to 0.02 at some level, and the weakest public embeddings 0.07
 CELL_ROWS, MOST_CELLS = 16, 256  # the mean size of a cell, and their number unless the clusters are over half as many
+# Gaussian clusters go to the criterion's search, which knows more structures and sees overlaps, if it can serve:
+SEARCHED_VALUES, SEARCHED_ROWS = 2**17, 3  # K d^2 at most, which takes it seconds; a cluster's rows for each column
 
 
 @dataclass(frozen=True)
@@ -49,8 +51,10 @@ class Partition:
         return moved(within, renumbered(labels * n_clusters + self.clusters), resolution, random)
 
 
-def find_partition(rows: Rows, random: Random) -> Partition:
-    """Of distinct rows. Each counts once in the graph whatever its weight, so repeats make no clusters."""
+def find_partition(rows: Rows, random: Random) -> Partition | None:
+    """Of distinct rows, or None if they are for the criterion's search. Each counts once, whatever its weight."""
+    if not suits_graph(rows, random):
+        return None
     for size in GRAPH_ROWS:
         drawn = draw(len(rows), None, size, random, rows.device)[0]
         found = _best_level(drawn, projected(rows.values[drawn], random), random)
@@ -60,7 +64,9 @@ def find_partition(rows: Rows, random: Random) -> Partition:
     # Gaussians that overlap have no valley between them, and then it is the clusters as they are that are simple.
     for labels in [found.smooth, found.clusters][: 1 + (found.smooth.max() < found.clusters.max())]:
         if not has_finer_structure(found.undamped, labels, random):
-            return replace(found, clusters=labels, is_simple=True)
+            size, d = found.smooth.max() + 1, rows.n_features
+            is_for_the_search = size * d * d <= SEARCHED_VALUES and len(rows) >= SEARCHED_ROWS * size * d
+            return None if is_for_the_search else replace(found, clusters=labels, is_simple=True)
     return found
 
 
@@ -71,5 +77,5 @@ def _best_level(drawn: Tensor, undamped: Tensor, random: Random) -> Partition:
     is_supported = max(supports) >= LEAST_SUPPORT
     resolution, labels = path[np.argmax(supports) if is_supported else np.abs(np.log([g for g, _ in path])).argmin()]
     labels = moved(graph, labels, resolution, random)
-    smooth = without_false_borders(points, labels, joins(points, graph, labels))
+    smooth = without_false_borders(points, graph, labels)
     return Partition(drawn, undamped, points, graph, path, resolution, labels if is_supported else smooth, smooth)

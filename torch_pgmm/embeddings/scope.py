@@ -7,7 +7,7 @@ from torch_pgmm.density.rows import Rows
 from torch_pgmm.embeddings.projection import balanced, centred, leading_subspace, local_moments
 from torch_pgmm.runtime.devices import Random
 
-HIGH_DIMENSION = 25.0  # tables of measurements stay below it, and 30 principal components of embeddings are above
+HIGH_DIMENSION = 20.0  # on public tables of 20 to 27 the graph and the criterion's search do alike
 FEWEST_ROWS, PROBED_ROWS = 32, 512
 MANY_SCALES = 0.8  # see `_scale_spread`: embeddings and single cells have 0.2 to 0.5, word counts 1, image patches 2
 ROWS_FOR_SCALES = 10  # for each column, with which components can have covariances of their own

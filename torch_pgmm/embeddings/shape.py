@@ -2,10 +2,11 @@
 
 import numpy as np
 import torch
+from scipy.sparse import csr_array
 from torch import Tensor
 
 from torch_pgmm.embeddings.projection import directions
-from torch_pgmm.embeddings.tree import Join, branches
+from torch_pgmm.embeddings.tree import branches, joins
 from torch_pgmm.runtime.devices import Random
 
 VALLEY = 3**0.5  # the separation of the halves of a uniform distribution; those of a normal one have 1.32
@@ -14,17 +15,17 @@ TESTED_ROWS, TESTED_GROUPS, FEWEST_ROWS = 512, 8, 8  # the most rows of a group,
 SIGNIFICANT = 4.0  # standard errors
 
 
-def without_false_borders(points: Tensor, labels: np.ndarray, tree: list[Join]) -> np.ndarray:
-    """The labels after joining, from the leaves of the `tree` up, all groups that have no valley between them."""
-    values = points.cpu().numpy()
+def without_false_borders(points: Tensor, graph: csr_array, labels: np.ndarray) -> np.ndarray:
+    """The labels after joining, from the leaves of their tree up, all groups that have no valley between them."""
+    values, tree, made = points.cpu().numpy(), joins(points, graph, labels), []
     whole = {group: np.flatnonzero(labels == group) for group in range(len(tree) + 1)}
-    made = []
     for join in tree:
         first, second = whole.pop(join[0], None), whole.pop(join[1], None)
         if first is not None and second is not None and not has_valley(values[first], values[second]):
             whole[join[0]] = np.concatenate([first, second])
             made.append(join)
-    return branches(made, len(tree) + 1)[labels]
+    # A chance valley between small groups closes their branch, and may be gone once the others have grown.
+    return without_false_borders(points, graph, branches(made, len(tree) + 1)[labels]) if made else labels
 
 
 def has_valley(first: np.ndarray, second: np.ndarray) -> bool:
@@ -35,7 +36,7 @@ def has_valley(first: np.ndarray, second: np.ndarray) -> bool:
     """
     larger, smaller = (first, second) if len(first) > len(second) else (second, first)
     gap = larger.mean(0) - smaller.mean(0)
-    noise = sum(part.var(0).sum() / max(len(part) - 1, 1) for part in (larger, smaller))
+    noise = larger.var(0).sum() / max(len(larger) - 1, 1) * (1 + len(larger) / len(smaller))
     wide, narrow = (larger @ gap).std(), (smaller @ gap).std()
     return bool(gap @ gap - noise > VALLEY * (1 + CHANCE / len(smaller) ** 0.5) * (wide + max(narrow, wide)))
 

@@ -15,6 +15,7 @@ from benchmarks.timing import wait_for
 
 WIDTHS, N_CALLS, BATCH, N_CLASSES = (16, 64, 512, 2048), 400, 128, 10
 N_HELD_OUT, LEVEL, N_SPLITS, N_UNSEEN, TIME_LIMIT = 5000, 0.05, 5, 10, 240
+EMBEDDINGS = "text/agnews", "text/banking77", "deep/cifar10", "deep/libri_many", "text/stackoverflow"
 
 
 def measure(options: Options) -> Record:
@@ -27,6 +28,7 @@ def measure(options: Options) -> Record:
         "n_calls": n_calls,
         "loops": loops,
         "real": run_isolated(on_real_data, options, TIME_LIMIT, n_splits=n_splits),
+        "embeddings": run_isolated(on_embeddings, options, TIME_LIMIT, n_splits=min(n_splits, 3)),
     }
 
 
@@ -80,14 +82,45 @@ def on_real_data(n_splits: int) -> Iterator[Record]:
         yield {"imagenet50": {name: mean(split[name] for split in splits) for name in splits[0]}}
 
 
-def fitted(features: Any, labels: Any, n_passes: int) -> Any:
+def on_embeddings(n_splits: int) -> Iterator[Record]:
+    import numpy as np
+    import torch
+
+    aurocs = {}
+    for name in EMBEDDINGS:
+        if (path := Path(os.environ.get("PGMM_DATA_DIR", ""), f"labelled/{name}.npz")).exists():
+            features, classes = (torch.tensor(np.load(path)[key]) for key in "xy")
+            splits = [last_classes_unseen(features.float(), classes.long(), seed) for seed in range(n_splits)]
+            aurocs[path.stem] = {score: mean(split[score] for split in splits) for score in splits[0]}
+    yield {"aurocs": aurocs}
+
+
+def last_classes_unseen(features: Any, classes: Any, seed: int) -> dict[str, float]:
+    """AUROCs after one pass, in batches of 64, over 70% of the rows of the first three quarters of the classes."""
+    import torch
+    from sklearn.metrics import roc_auc_score
+
+    torch.manual_seed(seed)
+    is_known = classes < 3 * (classes.max() + 1) // 4
+    is_test = ~is_known | (torch.rand(len(classes)) < 0.3)
+    x, y, test, unit = features[~is_test], classes[~is_test], features[is_test], torch.nn.functional.normalize
+    scores = {
+        "head without labels": fitted(x, None, 1, 64)(test),
+        "the same with max_components=40": fitted(x, None, 1, 64, max_components=40)(test),
+        "head with labels": fitted(x, y, 1, 64)(test),
+        "fifth nearest neighbour": -torch.cdist(unit(test), unit(x)).kthvalue(5).values,
+    }
+    return {name: float(roc_auc_score(is_known[is_test], score)) for name, score in scores.items()}
+
+
+def fitted(features: Any, labels: Any, n_passes: int, batch: int = BATCH, **options: Any) -> Any:
     import torch
 
     import torch_pgmm as pgmm
 
-    head = pgmm.DensityHead(features.shape[1], n_classes=None if labels is None else int(labels.max()) + 1)
+    head = pgmm.DensityHead(features.shape[1], n_classes=None if labels is None else int(labels.max()) + 1, **options)
     for _ in range(n_passes):
-        for rows in torch.randperm(len(features)).split(BATCH):
+        for rows in torch.randperm(len(features)).split(batch):
             head(features[rows], None if labels is None else labels[rows])
     return head.eval()
 
@@ -151,6 +184,10 @@ def details(measured: Record) -> str:
     real = measured["real"]
     aurocs = [[name, f"{value:.3f}"] for name, value in real.get("imagenet50", {}).items()]
     unseen = table([f"score on imagenet50, {N_UNSEEN} classes unseen", "AUROC"], aurocs)
+    sets = measured.get("embeddings", {}).get("aurocs", {})
+    by_score = {score: [own[score] for own in sets.values()] for score in next(iter(sets.values()), ())}
+    lines = [[score, *(f"{value:.3f}" for value in (*values, mean(values)))] for score, values in by_score.items()]
+    embeddings = table(["AUROC, a quarter of the classes unseen", *sets, "mean"], lines)
     return f"""## Density head
 
 {measured["n_calls"]} calls with the defaults, forward and backward, on batches of {BATCH} from {N_CLASSES} separated
@@ -161,4 +198,6 @@ classes of rectified features. "Flagged" is the share of fresh rows with a `p_va
 With labels, one pass over the raw pixels of 70% of scikit-learn's digits gives an accuracy of
 {f"{real['digits']:.3f}" if "digits" in real else ABSENT} on the rest.
 
-{unseen if aurocs else "The report on imagenet50 needs PGMM_DATA_DIR."}"""
+{unseen if aurocs else "The report on imagenet50 needs PGMM_DATA_DIR."}
+
+{embeddings if sets else "The report on embeddings needs PGMM_DATA_DIR."}"""

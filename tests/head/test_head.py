@@ -1,5 +1,6 @@
 import copy
 import pickle
+from pathlib import Path
 
 import lightning
 import pytest
@@ -148,6 +149,27 @@ def test_a_head_built_on_the_meta_device_takes_a_state_dict():
         head = pgmm.DensityHead(4)
     head.load_state_dict(trained().state_dict(), assign=True)
     torch.testing.assert_close(head(batches()[0]), trained()(batches()[0]))
+
+
+def test_a_head_that_leaves_the_meta_device_empty_is_a_new_one(monkeypatch):
+    with torch.device("meta"):
+        head = pgmm.DensityHead(4, n_classes=3)
+    monkeypatch.setattr(torch, "empty_like", lambda like, **options: torch.full_like(like, 99, **options))
+    new, x = pgmm.DensityHead(4, n_classes=3), batches()[0]
+    assert all(map(torch.equal, head.to_empty(device="cpu").buffers(), new.buffers()))
+    for mode in (False, True, False):
+        assert torch.equal(head.train(mode)(x), new.train(mode)(x))
+
+
+def test_scoring_waits_on_a_device_at_most_twice(pretend):
+    waits, error = pretend("head.scoring")
+    assert max(waits) <= 2 and error < 1e-2
+
+
+def test_the_state_has_the_shapes_that_a_distributed_checkpoint_of_format_2_needs():
+    stored = torch.load(Path(__file__).parents[1] / "stored" / "format_2" / "head_state.pt")
+    shapes = {f"1.{name}": value.shape for name, value in pgmm.DensityHead(2).state_dict().items()}
+    assert shapes == {name: value.shape for name, value in stored.items()}
 
 
 def same_state(first, second):

@@ -1,13 +1,12 @@
 """The head's learner, through the head."""
 
-import numpy as np
 import pytest
 import torch
 from helpers import STRUCTURES, blobs, normal, structure
+from sklearn.metrics import roc_auc_score
 
 import torch_pgmm as pgmm
 from torch_pgmm import datasets
-from torch_pgmm.head.histograms import valleys
 
 
 def rectified(n, d, k=10, seed=0):
@@ -94,9 +93,60 @@ def test_a_thousand_classes():
     assert head.components_per_class.min() == 1 and (head.class_log_prob(x).argmax(1) == labels).double().mean() > 0.9
 
 
-def test_a_tail_piled_in_the_last_bin_is_no_second_peak():
-    bins = np.arange(64)
-    tail = 100 * np.exp(-bins / 25)
-    tail[-1] *= 25
-    two = 50 * (np.exp(-((bins - 20) ** 2) / 20) + np.exp(-((bins - 44) ** 2) / 20))
-    assert valleys(np.stack([tail, two])).tolist() == pytest.approx([0, 32], abs=3)
+def topics(labels, d=192, seed=0):
+    """Rows of length 1, of which a fifth of the variance is their topic's."""
+    return torch.nn.functional.normalize(normal(40, d, seed=7)[labels] + 2 * normal(len(labels), d, seed=seed)).float()
+
+
+@pytest.mark.parametrize("size", [8, 64])
+def test_topics_are_found_in_one_short_pass(size):
+    head, labels = fed(topics(normal(1024, 30, seed=1).argmax(1)), size=size), torch.arange(800) % 40
+    assert head.model.n_components >= 12 and roc_auc_score(labels < 30, head(topics(labels, seed=2))) > 0.9
+
+
+@pytest.mark.parametrize("decay", [0, 0.5])
+def test_the_penalty_prunes_the_seeds_of_one_wide_gaussian(decay):
+    x = normal(7680, 256) @ (normal(256, 256, seed=1) / torch.arange(1, 257).unsqueeze(1) ** decay)
+    assert fed(x.float(), size=64).model.n_components <= 2
+
+
+def test_the_penalty_removes_a_cluster_that_has_gone():
+    assert fed(torch.cat([blobs(1280, 2, 3), blobs(2560, 2, 2)]).float(), half_life=256).model.n_components == 2
+
+
+def with_noise(n, d, share, seed=0):
+    """Three clusters 20 apart, and which rows are uniform noise instead."""
+    x, uniform = blobs(n, d, 3, seed, gap=20), torch.special.ndtr(normal(n, d + 1, seed=seed + 50))
+    is_noise = uniform[:, 0] < share
+    return torch.where(is_noise.unsqueeze(1), 80 * uniform[:, 1:] - 20, x).float(), is_noise
+
+
+@pytest.mark.parametrize(("d", "share", "covariance"), [(2, 0.1, "full"), (20, 0.02, "full"), (20, 0.02, "lowrank")])
+def test_outliers_share_one_background_and_p_values_stay_rates(d, share, covariance):
+    head, (x, is_noise) = fed(with_noise(10_240, d, share)[0], **structure(covariance)), with_noise(5000, d, share, 1)
+    loaded = pgmm.DensityHead(d, **structure(covariance))
+    loaded.load_state_dict(head.state_dict())
+    assert head.model.n_components == 4 and head.model.weights[-1].item() == pytest.approx(share, rel=0.3)
+    is_flagged = loaded.model.predict_cluster(x, noise=True) == -1
+    assert is_flagged[is_noise].double().mean() > 0.9 and is_flagged[~is_noise].double().mean() < 0.005
+    assert (head.p_value(x) < 0.05).double().mean() == pytest.approx(0.05, abs=0.015)
+    assert torch.equal(loaded(x[:128]), head.train()(x[:128])) and torch.equal(loaded(x), head(x))
+
+
+def test_a_group_that_turns_up_in_the_background_gets_a_component():
+    x = with_noise(15_360, 2, 0.05)[0]
+    x[5120::20] = normal(512, 2, seed=3).float() + torch.tensor([40, 0])
+    model = fed(x).model
+    assert model.predict_cluster([[40.0, 0.0], [0.0, 40.0]], noise=True).ge(0).tolist() == [True, False]
+
+
+def test_clean_clusters_of_any_width_get_no_background_and_keep_their_widths():
+    widths = torch.tensor([0.03] * 6 + [1.0] * 3 + [5.0]).repeat(768).unsqueeze(1)
+    model = fed(x := (normal(7680, 12) * widths + 30 * widths.log()).float(), half_life=512).model
+    assert model.n_components == 3 and model.predict_cluster(x, noise=True).min() == 0
+    assert model.variances.mean(1).sqrt().sort().values.tolist() == pytest.approx([0.03, 1, 5], abs=0.15)
+
+
+def test_a_unit_that_never_fired_in_a_class_may_yet_fire_there():
+    x, labels = rectified(2560, 200)
+    assert fed(x, labels, n_classes=10).model.variances.min() > 0.02

@@ -25,8 +25,8 @@ def as_labels(labels: Any, features: Tensor) -> Tensor:
     return labels.to(features.device, torch.long).flatten()
 
 
-def check_labels(labels: Tensor, n_classes: int) -> None:
-    for label in labels[(labels < UNLABELLED) | (labels >= n_classes)][:1].tolist():
+def check_labels(labels: Tensor | None, n_classes: int) -> None:
+    for label in [] if labels is None else labels[(labels < UNLABELLED) | (labels >= n_classes)][:1].tolist():
         raise ValueError(
             f"The label {label} is out of range: give classes from 0 to {n_classes - 1}, "
             f"or {UNLABELLED} for a row that has none."

@@ -1,7 +1,6 @@
 """The E-step over all classes at once, with what the search wants to know of the same rows."""
 
 import math
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -13,27 +12,28 @@ from torch_pgmm.head.prior import trait_sums
 from torch_pgmm.kernels import Kernel, choose_kernel
 from torch_pgmm.kernels.centred import CentredKernel
 
-MATURE_ROWS = 16  # before a component may learn from unlabelled rows
+MATURE_ROWS = 16  # before a component may learn from unlabelled rows, lest its first few mislead it
+CLASS_MARGIN = 2.5  # in log-density: about what a class's young component lacks; at 5 it swallows other groups
 SHARE_STEP = 2**-8  # sums of such multiples are exact in any order, and none is denormal
 
 
-@dataclass(frozen=True)
-class Expectation:
-    log_joints: Tensor  # (K, n)
-    statistics: Statistics
-    sums: list[Tensor]  # the masses, the features' squared residuals and their rows, the probes' histograms and sums
-    extras: dict[str, Tensor]  # the sums that were asked for
+def far_distance(d: int) -> float:
+    """A squared distance well beyond a Gaussian's rows, whose own have the mean d and the variance 2 d."""
+    return 2 * d + 6 * math.sqrt(2 * d) + 20
 
 
-def expect(pool: Pool, rows: Tensor, labels: Tensor | None, traits: bool, overlaps: bool) -> Expectation:
-    """For (n, d) rows and (n,) labels. A label that no component has makes the result NaN.
+def expect(
+    pool: Pool, rows: Tensor, labels: Tensor | None, n_groups: int, traits: bool, overlaps: bool
+) -> tuple[Tensor, Statistics, dict[str, Tensor]]:
+    """The (K, n) log-joints of (n, d) rows, their statistics, and other sums, two of which are made on request.
 
-    The extras are the sums of the features' `traits`, and for `overlaps` those of the squared shares.
-    A row far from its component counts for less in the statistics, so that no outlier can wreck them.
+    A row at a squared distance D counts for min(1, far / D) in the statistics, so that no outlier can wreck them. Only
+    the rows of the first `n_groups` components bear on the prior. A label that no component has makes the result NaN.
     """
-    kernel, peaks, d = _kernel(pool, rows), pool.mixture.log_peaks(), rows.shape[1]
-    far = 2 * d + 6 * math.sqrt(2 * d) + 20  # a squared distance, well beyond a Gaussian's rows
-    parts = []
+    kernel: Kernel = CentredKernel(pool.mixture)
+    if len(rows) > kernel.chunk_rows:  # up to there it is the best: it is accurate in float32, and needs no wait
+        kernel = choose_kernel(pool.mixture.widened(), rows)
+    parts, peaks, far = [], pool.mixture.log_peaks(), far_distance(rows.shape[1])
     for chunk in kernel.chunks(max(len(rows), 1)):
         log_joints = eligible = kernel.log_joint(rows[chunk]).to(rows.dtype, copy=True)
         if labels is not None:
@@ -49,37 +49,30 @@ def expect(pool: Pool, rows: Tensor, labels: Tensor | None, traits: bool, overla
     residuals = rows - pool.means[nearest]
     squares = residuals.square()
     figures = torch.stack([torch.ones_like(trust), distances, squares.sum(1)], dim=1)
-    telling = trust * (pool.counts >= 0.5)[nearest]  # a class's first row has no mean to differ from
-    sums = [
-        shares.sum(1),
-        telling @ squares,
-        telling.sum(),
-        *pool.probes.observe(pool.means, rows, shares, trust < 1, figures),
-    ]
-    extras = {"traits": trait_sums(rows, residuals, telling)} if traits else {}
+    is_telling = pool.counts >= 0.5  # a class's first row has no mean to differ from
+    if n_groups < len(pool):
+        is_telling[n_groups:] = False
+    telling = trust * is_telling[nearest]
+    sums = {"masses": shares.sum(1), "squares": telling @ squares, "telling": telling.sum()}
+    sums["histograms"], sums["sides"] = pool.probes.observe(pool.means, rows, shares, trust < 1, figures)
+    if traits:
+        sums["traits"] = trait_sums(rows, residuals, telling)
     if overlaps:
-        extras["squared_shares"] = torch.linalg.vecdot(shares, shares)
+        sums["squared_shares"] = torch.linalg.vecdot(shares, shares)
     found = Statistics.from_sums(kernel.sums(), peaks[0], kernel.mixture.covariance)
     counts, means, scatter = (part.to(rows.dtype) for part in (found.counts, found.means, found.scatter))
-    statistics = Statistics(counts, means, scatter, found.log_likelihood, pool.covariance)
-    return Expectation(log_joints, statistics, sums, extras)
-
-
-def _kernel(pool: Pool, rows: Tensor) -> Kernel:
-    """The centred kernel is accurate in float32 and needs no wait, so it takes whatever fits in one chunk."""
-    centred = CentredKernel(pool.mixture)
-    return centred if len(rows) <= centred.chunk_rows else choose_kernel(pool.mixture.widened(), rows, whole=True)
+    return log_joints, Statistics(counts, means, scatter, found.log_likelihood, pool.covariance), sums
 
 
 def _is_eligible(pool: Pool, log_joints: Tensor, labels: Tensor, lowest: Tensor) -> Tensor:
     """(K, n): which components may take each row.
 
-    An unlabelled row goes to the classes if a component that is well known explains it, and no worse than one of no
-    class does, whatever their weights. Otherwise it goes to the components of no class.
+    An unlabelled row goes to the classes if a component that is well known explains it, and none of no class does
+    clearly better, whatever their weights. So one of no class that lies on a class loses its rows, and dies.
     """
     has_class, log_weights = (pool.classes != UNLABELLED).unsqueeze(1), pool.mixture.weights.log().clamp(min=-1e3)
     best, nearest = log_joints.where(has_class, -math.inf).max(0)
     rival = (log_joints - log_weights.unsqueeze(1)).masked_fill(has_class, -math.inf).amax(0)
     is_known = best > lowest.where(pool.counts >= MATURE_ROWS, math.inf)[nearest]
-    is_adopted = (labels == UNLABELLED) & is_known & (best - log_weights[nearest] > rival)
+    is_adopted = (labels == UNLABELLED) & is_known & (best - log_weights[nearest] > rival - CLASS_MARGIN)
     return torch.where(is_adopted, has_class, pool.classes.unsqueeze(1) == labels)

@@ -1,9 +1,10 @@
 """A mixture as a layer on a network's features."""
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -17,14 +18,14 @@ from torch_pgmm.em.floor import given_floor
 from torch_pgmm.engines import synced
 from torch_pgmm.head.classes import UNLABELLED, as_labels, by_class
 from torch_pgmm.head.learner import Learner
-from torch_pgmm.kernels import autograd
-from torch_pgmm.kernels.scoring import is_traced
+from torch_pgmm.kernels import autograd, scoring
 from torch_pgmm.model import PenalizedGMM, model_from, rows_for
 from torch_pgmm.runtime import checks, storage
 from torch_pgmm.runtime.migrations import pickled_head
 
-FULL_WIDTH, FULL_VALUES, DEFAULT_RANK = 128, 2**20, 8
-SHORTEST_HALF_LIFE, LONGEST_HALF_LIFE, HALF_LIFE_PER_CLASS = 2048, 8192, 64
+FULL_WIDTH, FULL_VALUES = 128, 2**20  # features, and values of all classes' matrices: beyond, they slow a training step
+DEFAULT_RANK = 8  # about what the few hundred rows of a component can show
+SHORTEST_HALF_LIFE, LONGEST_HALF_LIFE, HALF_LIFE_PER_CLASS = 2048, 8192, 64  # in rows: steady, and yet following
 HEADER_BYTES = 4096  # for the names and counters of a state
 
 
@@ -102,7 +103,12 @@ class DensityHead(nn.Module):
 
     def forward(self, features: Tensor, labels: Any = None) -> Tensor:
         """log p(z): (*, d) -> (*), in float32 or wider. The (*) labels are only for learning; -1 is no label."""
-        return self._score_and_learn(features, labels) if self.training else self.model.log_prob(features)
+        if self.training:
+            return self._score_and_learn(features, labels)
+        if (x := rows_for(self.model, features)).is_cpu or scoring.is_traced(x):
+            return self.model.log_prob(x)
+        mixture = snapshot_of(self.model).mixture.widened()  # with the dead components, as finding them would wait
+        return autograd.log_density(mixture, x.reshape(-1, x.shape[-1]), self.model.missing).view(x.shape[:-1])
 
     def class_log_prob(self, features: Tensor) -> Tensor:
         """log p(z, class): (*, d) -> (*, n_classes). It is differentiable, and never learns.
@@ -111,12 +117,10 @@ class DensityHead(nn.Module):
         """
         self._need_classes("class_log_prob")
         x = rows_for(self.model, features)
-        if is_traced(x):
-            mixture, classes = snapshot_of(self.model).mixture, self._classes.to(x.device)
-        else:
-            mixture = self._follow().mixture
-            (alive,) = mixture.weights.nonzero().T
-            mixture, classes = mixture[alive], self._classes[alive]
+        mixture = (snapshot_of(self.model) if scoring.is_traced(x) else self._follow()).mixture
+        classes = self._classes.to(x.device)
+        if x.is_cpu and not scoring.is_traced(x):
+            mixture, classes = mixture[alive := mixture.weights > 0], classes[alive]
         log_joints = autograd.log_joint(mixture.widened(), x.reshape(-1, x.shape[-1])).to(x.dtype)
         logits = by_class(log_joints, classes, mixture.weights, self._learner.n_classes)
         return logits.T.reshape(*x.shape[:-1], len(logits))
@@ -179,7 +183,17 @@ class DensityHead(nn.Module):
                 n_rows = em.progress.n_rows
         super().__setstate__({**state, "_learner": Learner(**state["_learner"]["arguments"])})
         self._learner.restore(state["_learner"]["state"], snapshot_of(self.model).mixture)
+        if self._learner.progress:
+            self._publish()
         self._follow(n_rows=n_rows)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        was_meta = self._classes.is_meta
+        super()._apply(fn, recurse)
+        if was_meta:  # `to_empty` leaves whatever was in memory
+            self._classes.fill_(UNLABELLED)
+            self._follow()
+        return self
 
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
         super()._load_from_state_dict(state_dict, prefix, *args)
@@ -225,26 +239,27 @@ class DensityHead(nn.Module):
                 return held
             learner.restore(learner.state(), mixture)
         elif held.is_fitted or (is_in_place and mixture.means.any()):
-            learner.adopt(mixture, self._classes if is_in_place else None, n_rows)
+            learner.adopt(mixture, self._classes if is_in_place else None, n_rows, held.has_background)
         else:
             learner.restore(None, mixture)
         self._publish()
         return snapshot_of(self.model)
 
     def _publish(self, before: Mixture | None = None) -> None:
-        """Write the model, padded with dead components to its largest size. A step gives the mixture `before` it."""
+        """Write the model, with dead components in front to its largest size. A step gives the mixture `before` it."""
         held, progress = snapshot_of(self.model), self._learner.progress
         covariance, like = held.mixture.covariance, held.mixture.means
         mixture = self._learner.mixture or standard_normals(1, covariance.name, covariance.rank, like)
-        n_dead = max(self._learner.limits.total - len(mixture), 0)
+        n_dead = max(self._learner.capacity - len(mixture), 0)
         with torch.inference_mode(False):
             if before is None or before.covariance is not mixture.covariance:
-                covariance = mixture.covariance[torch.arange(len(mixture) + n_dead, device=like.device) % len(mixture)]
+                covariance = mixture.covariance[torch.arange(-n_dead, len(mixture), device=like.device) % len(mixture)]
                 classes = progress.pool.classes if progress else like.new_full((1,), UNLABELLED, dtype=torch.long)
-                self.register_buffer("_classes", pad(classes, (0, n_dead), value=UNLABELLED), persistent=False)
-            padded = Mixture(pad(mixture.weights, (0, n_dead)), pad(mixture.means, (0, 0, 0, n_dead)), covariance)
+                self.register_buffer("_classes", pad(classes, (n_dead, 0), value=UNLABELLED), persistent=False)
+            padded = Mixture(pad(mixture.weights, (n_dead, 0)), pad(mixture.means, (0, 0, n_dead, 0)), covariance)
         held = held if before is None else replace(held, calibration=None, clusters=None)
-        restore(self.model, replace(held, mixture=padded, is_fitted=progress is not None))
+        has_background = progress is not None and progress.has_background
+        restore(self.model, replace(held, mixture=padded, is_fitted=bool(progress), has_background=has_background))
         self._followed = snapshot_of(self.model).mixture.means
 
     def _need_classes(self, what: str) -> None:

@@ -1,6 +1,6 @@
 """The components of all classes, with their running statistics."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -14,7 +14,7 @@ from torch_pgmm.em.statistics import TINY_COUNT, Statistics
 from torch_pgmm.head.prior import Prior
 from torch_pgmm.head.probes import Probes
 
-LEAST_MASS = 0.25  # a class that was once seen never weighs less
+LEAST_MASS = 0.25  # in rows: a class that was once seen can still be predicted
 
 
 @dataclass(frozen=True)
@@ -32,15 +32,14 @@ class Pool:
     @classmethod
     def of(cls, mixture: Mixture, classes: Tensor, counts: Tensor) -> Self:
         """Components as if from `counts` rows that follow them exactly. The mixture's weights are the masses."""
-        implied = Statistics.implied_by(mixture, counts)
-        probes = Probes.blank(mixture.means)
+        implied, probes = Statistics.implied_by(mixture, counts), Probes.blank(mixture.means)
         return cls(classes, mixture.weights, implied.counts, mixture.means, mixture.covariance, implied.scatter, probes)
 
     def __len__(self) -> int:
         return len(self.classes)
 
-    def __getitem__(self, components: Tensor) -> "Pool":
-        return Pool(**{name: part[components] for name, part in vars(self).items() if name != "mixture"})
+    def __getitem__(self, components: Tensor | slice) -> "Pool":
+        return Pool(*(getattr(self, field.name)[components] for field in fields(self)))
 
     @cached_property
     def mixture(self) -> Mixture:
@@ -50,37 +49,40 @@ class Pool:
         ours, theirs = self.state(), other.state()
         return self.from_state({name: torch.cat([ours[name], theirs[name]]) for name in ours}, type(self.covariance))
 
-    def updated(self, fresh: Statistics, masses: Tensor, fade: float, kept_rows: float, haste: Tensor | None) -> Self:
-        """With the old rows faded and a batch added. A (K,) `haste` is taken off the fade.
+    def updated(self, fresh: Statistics, masses: Tensor, fade: float, kept_rows: float, extra: Tensor | None) -> Self:
+        """A step of online EM (Cappé and Moulines 2009), in which component k fades by extra[k] more than by `fade`.
 
-        No component fades below `kept_rows`, so that a class keeps its shape while it is absent.
+            mass_k <- (fade - extra_k) mass_k + (1 + extra_k N / n) masses_k
+
+        N and n are the totals of the old masses and of the batch's, so `extra` leaves a steady mass as it is. The
+        statistics go the same way, but never fade below `kept_rows`, so that a class keeps its shape while absent.
         """
-        if haste is not None:  # the batch makes up for what fades early, so haste favours no component
-            made_up = haste * (self.masses.sum() / masses.sum().clamp(min=1))
+        if extra is not None:
+            made_up = extra * (self.masses.sum() / masses.sum().clamp(min=1))
             gains = 1 + made_up * self.counts / self.masses.maximum(self.counts)
             scatter = fresh.scatter * per_component(gains, fresh.scatter)
-            fresh = Statistics(gains * fresh.counts, fresh.means, scatter, fresh.log_likelihood, self.covariance)
-            masses = (1 + made_up) * masses - haste * self.masses
-        counts = ((fade if haste is None else fade - haste) * self.counts).maximum(self.counts.clamp(max=kept_rows))
+            fresh = replace(fresh, counts=gains * fresh.counts, scatter=scatter)
+            masses = (1 + made_up) * masses - extra * self.masses
+        counts = ((fade if extra is None else fade - extra) * self.counts).maximum(self.counts.clamp(max=kept_rows))
         scatter = self.scatter * per_component(counts / self.counts, fresh.scatter)
-        total = Statistics(counts, self.means, scatter, fresh.log_likelihood, self.covariance) + fresh
+        total = replace(fresh, counts=counts, means=self.means, scatter=scatter) + fresh
         masses = masses.add(self.masses, alpha=fade).maximum(self.masses.clamp(max=LEAST_MASS))
         return replace(self, masses=masses, counts=total.counts, means=total.means, scatter=total.scatter)
 
-    def estimated(self, prior: Prior) -> Self:
-        """The M-step of the covariances."""
-        counts = self.counts + prior.rows
-        scatter = self.scatter + prior.scatter(self.covariance, self.scatter, self.counts)
-        covariance = self.covariance.estimate(scatter, counts, prior.floor)
-        carried = covariance.carry(scatter, counts)
-        own = self.scatter if carried is scatter else carried - prior.scatter(covariance, self.scatter, self.counts)
-        return replace(self, covariance=covariance, scatter=own)
-
-    def emptied(self, components: Tensor) -> Self:
-        """With the components of a (K,) mask as if they had never had a row."""
-        masses, counts = self.masses.masked_fill(components, 0), self.counts.masked_fill(components, TINY_COUNT)
-        scatter = self.scatter.masked_fill(per_component(components, self.scatter), 0)
-        return replace(self, masses=masses, counts=counts, scatter=scatter)
+    def estimated(self, prior: Prior, has_background: bool) -> tuple["Pool", Prior]:
+        """The M-step of the covariances, and of the prior's strength. A background is diagonal, and stays apart."""
+        if has_background:
+            (groups, prior), last = self[:-1].estimated(prior, False), self[-1:]
+            variances = (last.covariance.diagonal_of(last.scatter) / last.counts).maximum(prior.target)
+            diagonal = last.covariance.from_variances(variances, last.covariance.rank)
+            return groups.joined(replace(last, covariance=diagonal)), prior
+        statistics = Statistics(self.counts, self.means, self.scatter, prior.rows, self.covariance)
+        target = prior.scatter(statistics)
+        scatter, counts = self.scatter + prior.rows * target, self.counts + prior.rows
+        covariance, own = self.covariance.estimate(scatter, counts, prior.floor), self.scatter
+        if (carried := covariance.carry(scatter, counts)) is not scatter:
+            own = carried - prior.rows * prior.scatter(replace(statistics, covariance=covariance))
+        return replace(self, covariance=covariance, scatter=own), prior.tuned(covariance, self.counts, target)
 
     def state(self) -> dict[str, Tensor]:
         """Tensors whose first axis is the component."""
@@ -89,6 +91,6 @@ class Pool:
 
     @classmethod
     def from_state(cls, state: dict[str, Any], structure: type[Covariance]) -> Self:
-        probes = Probes(*(state[name] for name in Probes.__dataclass_fields__))
+        probes = Probes(*(state[field.name] for field in fields(Probes)))
         own = {name: state[name] for name in ("classes", "masses", "counts", "means", "scatter")}
         return cls(**own, covariance=structure(state["factor"]), probes=probes)

@@ -6,110 +6,92 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torch_pgmm.density.covariance import Covariance, Full
+from torch_pgmm.density.covariance import Covariance, Full, LowRank
+from torch_pgmm.em.shrinkage import Shrinkage
+from torch_pgmm.em.statistics import Statistics
+from torch_pgmm.runtime.devices import Random
 
 ISOTROPY = 0.5  # the target's share of the mean variance: a unit that is dead today may fire tomorrow
-LEAST_POOLED = 0.5  # of the target, in each feature with ties: one that seldom fires is far from Gaussian
-LEAST_TIES = 0.1  # a feature that repeats its values less often is not dead, only on a small scale
-MOST_TYPICAL, LEAST_SCALE = 3, 1e-12  # for such a feature, the mean variance counts as at most 3 times its own
-RELATIVE_FLOOR = 1e-4
-GAUSSIAN_FLATNESS, MOST_FLATNESS, LEANING = 0.8, 0.92, 50
-SIZES, TIES = range(2)
-TINY_VARIANCE = 1e-30
-STEADYING_ROWS, LARGEST_LAG = 4, 4
-MOST_ROWS = 8  # times the rows that one covariance needs
+LEAST_TIES = 0.1  # of the rows. A feature that repeats its values less often is not dead, only on a small scale
+MOST_TYPICAL = 3  # times the variance of such a feature: the most that the mean variance counts for in it
+FLOOR, TIED_FLOOR = 1e-4, 0.5  # of the target: what float32 resolves; and room for a rare unit to fire in any component
+STEADYING_ROWS = 4  # of the old residuals in each batch's, so that one row sets no scale
+LARGEST_LAG = 4  # times a batch's residuals: they fall by more once clusters are told apart, which a mean would hide
+PARAMETERS_PER_ROW = 8  # a pooled T may count for a row for so many; any other for the rows that a covariance needs
+LEANING = 50  # in log-weight for each unit of flatness: a uniform feature counts 30 times a Gaussian one
+FLATNESS = 0.8, 0.92  # a Gaussian's, and that of two clear clusters
 
 
 @dataclass(frozen=True)
 class Prior:
-    """Each covariance is (scatter + rows T) / (count + rows), with T = diag(target).
+    """The `Shrinkage` of the head: Sigma_k = (scatter_k + rows T) / (count_k + rows), with T = diag(target).
 
-    For full covariances T is their pooled covariance, which is itself shrunk toward diag(target) by `pooled_rows`.
+    For whole matrices T = (n P + m diag(target)) / (n + m), with P pooled from n rows and m = d + 4.
     """
 
     residuals: Tensor  # (d,): the mean square of recent rows about their components' means, before they were learnt
     traits: Tensor  # (2, d): their mean absolute residual, and the share with the same value as the row before
     target: Tensor  # (d,)
     floor: Tensor  # (d,)
-    least_pooled: Tensor  # (d,)
     rows: Tensor  # ()
-    pooled_rows: Tensor  # ()
 
     @classmethod
     def first(cls, variances: Tensor, traits: Tensor, covariance: Covariance, min_variance: Tensor | None) -> Self:
         """From (d,) variances, which are taken as 1 if nothing varies yet."""
         rows, variances = variances.new_full((), covariance.untied().min_rows), variances.where(variances.sum() > 0, 1)
-        return cls(variances, traits, variances, variances, variances, rows, rows).retargeted(min_variance)
+        return cls(variances, traits, variances, variances, rows).retargeted(min_variance)
 
     def retargeted(self, min_variance: Tensor | None) -> Self:
-        """A `min_variance` replaces both of the widths that a dead feature is given."""
-        has_ties = self.traits[TIES] > LEAST_TIES
-        if min_variance is None:
-            typical = self.residuals.mean().clamp(min=TINY_VARIANCE)
-            own = MOST_TYPICAL * self.residuals.add(typical, alpha=LEAST_SCALE)
-            typical = typical.where(has_ties, own.minimum(typical))
-            target, floor = self.residuals.lerp(typical, ISOTROPY), RELATIVE_FLOOR * typical
-        else:
-            target, floor = self.residuals.maximum(min_variance), min_variance
-        return replace(self, target=target, floor=floor, least_pooled=LEAST_POOLED * target * has_ties)
+        """A `min_variance` replaces the width that a dead feature is given."""
+        if min_variance is not None:
+            return replace(self, target=self.residuals.maximum(min_variance), floor=min_variance)
+        has_ties, typical = self.traits[1] > LEAST_TIES, self.residuals.mean().clamp(min=1e-30)
+        typical = typical.where(has_ties, typical.minimum(MOST_TYPICAL * self.residuals.add(typical, alpha=1e-12)))
+        target = self.residuals.lerp(typical, ISOTROPY)
+        return replace(self, target=target, floor=torch.where(has_ties, TIED_FLOOR * target, FLOOR * typical))
 
-    def updated(self, squares: Tensor, n_rows: Tensor, step: float) -> Self:
-        """With the (d,) summed squared residuals of a batch.
-
-        Once clusters are told apart, residuals can fall by orders of magnitude, which an average would long hide.
-        """
+    def updated(self, squares: Tensor, n_rows: Tensor, step: float, traits: Tensor | None) -> Self:
+        """With the (d,) summed squared residuals of a batch, and at times its `trait_sums`."""
+        traits = self.traits if traits is None else self.traits.lerp(traits / n_rows.clamp(min=1), min(2 * step, 0.5))
         n_rows = n_rows * squares.any()  # features that do not vary yet set no scale
         fresh = squares.add(self.residuals, alpha=STEADYING_ROWS) / (n_rows + STEADYING_ROWS)
-        residuals = self.residuals.lerp(fresh, step)
-        return replace(self, residuals=residuals.where(residuals.sum() < LARGEST_LAG * fresh.sum(), fresh))
-
-    def surveyed(self, traits: Tensor, step: float) -> Self:
-        return replace(self, traits=self.traits.lerp(traits, step))
+        slow = self.residuals.lerp(fresh, step)
+        return replace(self, residuals=slow.where(slow.sum() < LARGEST_LAG * fresh.sum(), fresh), traits=traits)
 
     def leaning(self) -> Tensor:
-        """(d,) weights that put the features on one scale, and favour those that are flatter than a Gaussian.
+        """(d,) weights that favour flat features. Clusters raise the residuals' flatness, E|r| / sqrt(E r^2)."""
+        return (LEANING * (self.traits[0] / (self.residuals + 1e-30).sqrt()).clamp(*FLATNESS)).softmax(0)
 
-        Flatness is the residuals' mean size over their root mean square. Clusters raise it.
+    def covariances(self, like: Covariance, widths: Tensor) -> Covariance:
+        """About widths[k] diag(target). Loadings start large enough to grow within a few estimates."""
+        variances, d = widths.unsqueeze(1) * self.target, len(self.target)
+        if not isinstance(like, LowRank):
+            return like.from_variances(variances)
+        return like.from_parts(
+            variances, (variances / d).sqrt().unsqueeze(2) * Random(0).normal(d, like.rank, like=widths)
+        )
+
+    def scatter(self, statistics: Statistics) -> Tensor:
+        """T, as the scatter of one row."""
+        needed = statistics.covariance.untied().min_rows
+        return Shrinkage(self.rows, needed / (statistics.counts.sum() + needed)).target(statistics, self.target)
+
+    def tuned(self, covariance: Covariance, counts: Tensor, target: Tensor) -> Self:
+        """MacKay's (1992) step for the covariances, of p parameters each, that were shrunk to the scatter `target`:
+
+        rows <- p sum_k counts[k] / (counts[k] + rows) / sum_k 2 KL(N(0, Sigma_k) || N(0, T))
         """
-        flatness = self.traits[SIZES] / (self.residuals + TINY_VARIANCE).sqrt()
-        return (LEANING * flatness.clamp(GAUSSIAN_FLATNESS, MOST_FLATNESS)).softmax(0) / self.target
-
-    def scatter(self, covariance: Covariance, scatter: Tensor, counts: Tensor) -> Tensor:
-        """What is added to the scatter of each component."""
+        own, most = covariance.untied(), covariance.untied().min_rows
         if isinstance(covariance, Full):
-            return self.rows * self._pooled(scatter, counts)
-        return covariance.scatter_of_diagonal(self.rows * self.target)
-
-    def tuned(self, covariance: Covariance, scatter: Tensor, counts: Tensor) -> Self:
-        """With the strengths that fit the covariances which these statistics gave."""
-        parameters, most = covariance.untied().n_own_parameters, MOST_ROWS * covariance.untied().min_rows
-        if not isinstance(covariance, Full):
-            rows = _evidence_step(self.rows, parameters, counts, self._divergences(covariance))
-            return replace(self, rows=rows.clamp(1, most))
-        pooled = Full.from_matrices(self._pooled(scatter, counts))
-        relative = Full(pooled.whiten(covariance.factor))
-        divergences = relative.variances().sum(1) - len(self.target) - relative.log_det()
-        rows = _evidence_step(self.rows, parameters, counts, divergences)
-        pooled_rows = _evidence_step(self.pooled_rows, parameters, counts.sum(), self._divergences(pooled))
-        return replace(self, rows=rows.clamp(1, most), pooled_rows=pooled_rows.clamp(1, most))
-
-    def _pooled(self, scatter: Tensor, counts: Tensor) -> Tensor:
-        total = scatter.sum(0, keepdim=True) + (self.pooled_rows * self.target).diag_embed()
-        pooled = total / (counts.sum() + self.pooled_rows)
-        return pooled + (self.least_pooled - pooled.diagonal(dim1=1, dim2=2)).clamp(min=0).diag_embed()
-
-    def _divergences(self, covariance: Covariance) -> Tensor:
-        return (covariance.variances() / self.target - 1).sum(1) - covariance.log_det() + self.target.log().sum()
+            relative = Full(Full.from_matrices(target.unsqueeze(0)).whiten(covariance.factor))
+            divergences = (relative.variances() - 1).sum(1) - relative.log_det()
+            most = max(most, own.n_own_parameters // PARAMETERS_PER_ROW)
+        else:
+            divergences = (covariance.variances() / self.target - 1 + self.target.log()).sum(1) - covariance.log_det()
+        rows = own.n_own_parameters * (counts / (counts + self.rows)).sum() / divergences.clamp(min=1e-3).sum()
+        return replace(self, rows=rows.nan_to_num(1).clamp(1, most))
 
 
 def trait_sums(rows: Tensor, residuals: Tensor, weights: Tensor) -> Tensor:
     """`Prior.traits`, summed with (n,) weights. A lone row is tied with itself, as it shows no variation."""
     return weights @ torch.stack([residuals.abs(), rows == rows.roll(1, 0)])
-
-
-def _evidence_step(rows: Tensor, parameters: int, counts: Tensor, divergences: Tensor) -> Tensor:
-    """MacKay's update of a prior's strength, from each 2 KL(N(0, Sigma_k) || N(0, T)).
-
-    rows <- parameters sum_k counts[k] / (counts[k] + rows) / sum_k divergences[k]
-    """
-    return (parameters * (counts / (counts + rows)).sum() / divergences.clamp(min=1e-3).sum()).nan_to_num(1)

@@ -7,17 +7,15 @@ The difference of the two sides' means gives the next axis. So a histogram only 
 from dataclasses import dataclass, replace
 from typing import Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torch_pgmm.density.covariance import Covariance
-from torch_pgmm.head.algebra import solve
-
-N_BINS = 64
-SIDES_APART = 16  # in bins
-# The sums are of three sets of rows, and have three columns before the rows' own.
-LEFT, RIGHT, FAR = range(3)
-COUNT, DISTANCE, SQUARE, ROW = range(4)
+N_BINS, SIDES_APART = 64, 16  # in bins: the histogram of a Gaussian spans 3.2 standard deviations each way
+EM_ROUNDS, LEAST_VARIANCE = 8, 0.5  # enough to judge a split; in bins squared, as finer detail is lost
+CENTRES = np.arange(N_BINS) + 0.5
+LEFT, RIGHT, FAR = range(3)  # the sets of rows that are summed
+COUNT, DISTANCE, SQUARE, ROW = range(4)  # the columns of the sums
 
 
 @dataclass(frozen=True)
@@ -33,12 +31,10 @@ class Probes:
 
     @classmethod
     def blank(cls, means: Tensor) -> Self:
-        k, d = means.shape
-        histograms, sums = means.new_zeros(k, N_BINS), means.new_zeros(k, 3, ROW + d)
-        zeros = means.new_zeros(k)
-        return cls(torch.zeros_like(means), zeros, zeros - 1, zeros, histograms, sums)
+        (k, d), zeros = means.shape, means.new_zeros
+        return cls(zeros(k, d), zeros(k), zeros(k) - 1, zeros(k), zeros(k, N_BINS), zeros(k, 3, ROW + d))
 
-    def __getitem__(self, components: Tensor) -> "Probes":
+    def __getitem__(self, components: Tensor | slice) -> "Probes":
         return Probes(*(part[components] for part in vars(self).values()))
 
     def observe(self, means: Tensor, rows: Tensor, shares: Tensor, is_far: Tensor, figures: Tensor) -> list[Tensor]:
@@ -48,45 +44,63 @@ class Probes:
         far = shares * is_far
         near = shares - far
         right = near * (places >= N_BINS / 2)
-        bins = places.long().clamp(0, N_BINS - 1)
         sums = torch.stack([near - right, right, far], dim=1) @ torch.cat([figures, rows], dim=1)
-        return [torch.zeros_like(self.histograms).scatter_add_(1, bins, near), sums]
-
-    def added(self, histograms: Tensor, sums: Tensor) -> Self:
-        return replace(self, histograms=self.histograms + histograms, sums=self.sums + sums)
-
-    def expecting(self, n_rows: Tensor) -> Self:
-        return replace(self, expected=self.expected + n_rows)
+        return [torch.zeros_like(self.histograms).scatter_add_(1, places.long().clamp(0, N_BINS - 1), near), sums]
 
     def averages(self) -> Tensor:
-        """The sums over their counts, (K, 3, 3 + d)."""
         return self.sums / self.sums[:, :, :1].clamp(min=1e-3)
 
-    def turned(self, means: Tensor, covariance: Covariance, weights: Tensor | None, is_whitened: Tensor) -> "Probes":
-        """The next window of each: a round of 2-means, in the component's own metric where (K,) `is_whitened`.
-
-        Elsewhere the features may have (d,) `weights`.
-        """
+    def turned(self, components: Tensor, means: Tensor, metric: Tensor) -> "Probes":
+        """With the next window for a (K,) mask: a round of 2-means, with (d,) weights of the features."""
         left, right, _ = self.averages()[:, :, ROW:].unbind(1)
-        gaps = right - left
-        axes = torch.where(
-            is_whitened.unsqueeze(1), solve(covariance, gaps), gaps if weights is None else gaps * weights
-        )
+        axes = (gaps := right - left) * metric
         axes = (axes * (SIDES_APART / torch.linalg.vecdot(axes, gaps)).unsqueeze(1)).nan_to_num(0, 0, 0)
         shifts = N_BINS / 2 - torch.linalg.vecdot(axes, left.lerp(right, 0.5) - means)
         return Probes(
-            axes, shifts, self.rounds + 1, *map(torch.zeros_like, (self.expected, self.histograms, self.sums))
+            axes.where(components[:, None], self.axes),
+            shifts.where(components, self.shifts),
+            self.rounds + components,
+            self.expected.masked_fill(components, 0),
+            self.histograms.masked_fill(components[:, None], 0),
+            self.sums.masked_fill(components[:, None, None], 0),
         )
 
     def restarted(self, components: Tensor, directions: Tensor) -> Self:
         """With the blank windows of a (K,) mask cut through the mean, across (K, d) directions."""
-        return replace(
-            self,
-            axes=torch.where(components.unsqueeze(1), directions, self.axes),
-            shifts=self.shifts.masked_fill(components, N_BINS / 2),
-            rounds=self.rounds.masked_fill(components, 0),
-        )
+        axes, shifts = directions.where(components[:, None], self.axes), self.shifts.masked_fill(components, N_BINS / 2)
+        return replace(self, axes=axes, shifts=shifts, rounds=self.rounds.masked_fill(components, 0))
 
-    def replaced(self, components: Tensor, by: "Probes") -> "Probes":
-        pairs = zip(vars(self).values(), vars(by).values(), strict=True)
-        return Probes(*(ours.index_put((components,), theirs) for ours, theirs in pairs))
+
+def most_gain(histograms: np.ndarray) -> np.ndarray:
+    """The (m,) log-likelihood that any density could gain over one Gaussian. Histograms are judged on the host."""
+    return _gain(histograms, histograms / histograms.sum(1, keepdims=True))
+
+
+def two_gaussians(histograms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The `moments` (3, m, 2) of the best fit, from three cuts and a concentric start; and its (m,) gain."""
+    _, means, variances = moments(histograms[:, None])
+    z = (CENTRES - means) / variances**0.5
+    is_second = np.stack([z > -0.7, z > 0, z > 0.7, abs(z) > 1])
+    posterior = np.stack([~is_second, is_second], axis=2).astype(float)  # (start, m, 2, bins)
+    for _ in range(EM_ROUNDS):
+        joint = _joint(halves := moments(posterior * histograms[:, None]))
+        posterior = joint / (density := joint.sum(2, keepdims=True))
+    gains = _gain(histograms, density[:, :, 0])
+    return halves[:, gains.argmax(0), np.arange(len(histograms))], gains.max(0)
+
+
+def moments(weights: np.ndarray) -> np.ndarray:
+    """The shares, means and variances of (..., parts, bins) weights, stacked."""
+    counts = weights.sum(-1) + 1e-9
+    means = weights @ CENTRES / counts
+    variances = np.maximum(weights @ CENTRES**2 / counts - means**2, LEAST_VARIANCE)
+    return np.stack([counts / counts.sum(-1, keepdims=True), means, variances])
+
+
+def _joint(parts: np.ndarray) -> np.ndarray:
+    shares, means, variances = parts[..., None]
+    return shares * np.exp(-((CENTRES - means) ** 2) / (2 * variances)) / np.sqrt(2 * np.pi * variances) + 1e-300
+
+
+def _gain(histograms: np.ndarray, density: np.ndarray) -> np.ndarray:
+    return (histograms * (np.log(density + 1e-300) - np.log(_joint(moments(histograms[:, None]))[:, 0]))).sum(-1)

@@ -97,7 +97,7 @@ def test_the_command_on_two_processes(launcher, tmp_path):
         "--out",
         tmp_path / "out",
         "--json",
-        "--reservoir-size=1024",
+        *(["--n-components=4", "--max-epochs=5"] if launcher == "srun" else ["--reservoir-size=1024"]),
     ]
     if launcher == "torchrun":
         summary = json.loads(run([*torchrun(), *command]))

@@ -258,3 +258,8 @@ def test_round_trip(tmp_path_factory, rows, marks, line_end, quoting, encoding, 
     assert all(len(block.values) == n_rows for block in blocks[:-1])
     assert [cell for block in blocks for cell in block.ids] == [f"{i:03}" for i in range(len(rows))]
     np.testing.assert_array_equal(np.concatenate([block.values for block in blocks]), rows)
+
+
+def test_dashes_under_the_header_may_be_units(tmp_path):
+    (path := tmp_path / "rows.csv").write_text("name,a,b\n,-,-\nx,1,2\ny,3,4\n")
+    assert "dashes in line 2" in Table(path).notices[0]

@@ -80,6 +80,8 @@ def find_layout(path: Path, rows: list[Row], header: bool | None, unit: str = "l
         names = _fit_names(names_row, [row.cells for row in rows[n_titles + 1 :] if len(row.cells) == width])
         if header is None and not any(map(is_word, names)):
             notices.append(f"took the numbers in {unit} {names_row.line} for names; if not, set --header")
+        if (below := rows[n_titles + 1 :]) and {cell.strip() for cell in _pick(below[0], width, measured)} == {"-"}:
+            notices.append(f"took the dashes in {unit} {below[0].line} for gaps; if they are units, delete them")
     if n_titles:
         title = quote(" ".join(rows[0].cells).strip())
         notices.append(f"skipped {n_titles} {unit}(s) above the table, starting with {title}")

@@ -15,7 +15,7 @@ from benchmarks.tables import ABSENT, Headline, duration, quotient, significant,
 from benchmarks.timing import best_time, timed
 
 FEWEST_ROWS, QUICK_ROWS, WARM_UP_ROWS = 20_000, 2000, 300
-TIME_LIMIT, REPEATS, REPEAT_SECONDS = 120, 3, 4.0
+TIME_LIMIT, REPEATS, REPEAT_SECONDS = 45, 3, 2.0
 
 
 def measure(options: Options) -> Record:

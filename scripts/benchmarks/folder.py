@@ -15,7 +15,7 @@ from benchmarks.results import Record
 from benchmarks.tables import ABSENT, Headline, duration, megabytes, quotient, table
 from benchmarks.timing import timed
 
-N_FILES, N_FEATURES, N_COMPONENTS, N_PASSES, TIME_LIMIT = 16, 16, 8, 5, 300
+N_FILES, N_FEATURES, N_COMPONENTS, N_PASSES, TIME_LIMIT = 16, 16, 8, 5, 90
 
 
 def measure(options: Options) -> Record:

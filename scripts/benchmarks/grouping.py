@@ -8,7 +8,7 @@ from benchmarks.options import Options
 from benchmarks.results import Record
 from benchmarks.tables import Headline, duration, quotient, table
 
-TIME_LIMIT = 300
+TIME_LIMIT = 60
 CASES = [("Gaussian", 20_000), ("gamma", 20_000), ("Student-t", 20_000), ("Gaussian", 200_000), ("gamma", 200_000)]
 
 

@@ -1,17 +1,14 @@
-"""The hardware, the versions, and the rate of the matrix product."""
+"""The hardware and the versions."""
 
 import platform
-from collections.abc import Iterator
 from contextlib import suppress
-from functools import partial
 from importlib import metadata
 from pathlib import Path
 
 import psutil
 
-from benchmarks.libraries import LIBRARIES
-from benchmarks.results import Record
-from benchmarks.timing import best_time, wait_for
+from benchmarks.libraries import PEERS
+from benchmarks.options import Options
 
 
 def thread_count() -> int:
@@ -20,18 +17,21 @@ def thread_count() -> int:
     return torch.get_num_threads()
 
 
-def describe(device: str) -> Record:
+def describe(options: Options) -> str:
     import torch
 
+    from torch_pgmm.kernels import fused
+
+    kernel = f"the {fused.LIBRARY.instruction_set} kernel" if fused.LIBRARY else "no compiled kernel"
     gigabytes = psutil.virtual_memory().total / 1e9
-    hardware = f"{processor_name()}, {psutil.cpu_count()} logical cores, {gigabytes:.0f} GB, {platform.system()}"
-    if torch.device(device).type == "cuda":
-        hardware += f", {torch.cuda.get_device_name(device)}"
-    versions = {"Python": platform.python_version()}
-    for package in (*LIBRARIES, "torch", "numpy", "lightning", "hdbscan", "jax", "numba"):
+    hardware = f"{processor_name()} (threads: {options.threads}; {gigabytes:.0f} GB, {platform.system()}, {kernel})"
+    if (device := torch.device(options.device)).type != "cpu":
+        hardware = f"{torch.cuda.get_device_name(device) if device.type == 'cuda' else device}, beside {hardware}"
+    versions = [f"Python {platform.python_version()}"]
+    for package in ("torch", *PEERS, "hdbscan", "evoc", "umap-learn"):
         with suppress(metadata.PackageNotFoundError):
-            versions[package] = metadata.version(package)
-    return {"hardware": hardware, "versions": versions}
+            versions.append(f"{package} {metadata.version(package)}")
+    return f"Measured on {hardware}, with {', '.join(versions)}."
 
 
 def processor_name() -> str:
@@ -40,18 +40,3 @@ def processor_name() -> str:
             if line.startswith("model name"):
                 return line.partition(":")[2].strip()
     return platform.processor() or platform.machine()
-
-
-def matrix_product_peak(device: str, sizes: list[int]) -> Iterator[Record]:
-    """The best rate of a square float32 product."""
-    import torch
-
-    def multiply(matrix: torch.Tensor, product: torch.Tensor) -> None:
-        torch.mm(matrix, matrix, out=product)
-        wait_for(device)
-
-    rates = []
-    for size in sizes:
-        matrix, product = torch.randn(2, size, size, device=device)
-        rates.append(2 * size**3 / best_time(partial(multiply, matrix, product), repeats=20, budget=1.0))
-    yield {"flops_per_second": max(rates)}

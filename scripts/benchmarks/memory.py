@@ -19,7 +19,7 @@ from benchmarks.timing import timed
 
 N_FEATURES, N_CLUSTERS, N_COMPONENTS, N_PASSES = 16, 8, 32, 5
 CALLS = ("fit", "select")
-WARM_UP_ROWS, TIME_LIMIT = 512, 180
+WARM_UP_ROWS, TIME_LIMIT = 512, 60
 MAXRSS_BYTES = 1 if sys.platform == "darwin" else 1024
 
 

@@ -9,11 +9,9 @@ class Options:
     threads: int
     quick: bool
     patience: float
-    peers: tuple[str, ...] | None = None  # of `passes`; None is all
-    release: str | None = None  # a checkout of release 0.1
-    skips_torch_alone: bool = False
+    torch_alone: bool = False
 
     @property
     def times_torch_alone(self) -> bool:
         """Whether to measure once more with PGMM_FUSED=0. Only a CPU has the compiled kernel."""
-        return self.device == "cpu" and not self.skips_torch_alone
+        return self.device == "cpu" and self.torch_alone

@@ -2,7 +2,20 @@
 
 from types import ModuleType
 
-from benchmarks import embeddings, folder, grouping, head, memory, passes, patches, scaling, selection, startup, trainer
+from benchmarks import (
+    embeddings,
+    folder,
+    grouping,
+    head,
+    memory,
+    neighbours,
+    passes,
+    patches,
+    scaling,
+    selection,
+    startup,
+    trainer,
+)
 
 SECTIONS: dict[str, ModuleType] = {
     "passes": passes,
@@ -13,8 +26,9 @@ SECTIONS: dict[str, ModuleType] = {
     "memory": memory,
     "grouping": grouping,
     "startup": startup,
-    "head": head,
+    "neighbours": neighbours,
     "scaling": scaling,
     "folder": folder,
+    "head": head,
 }
-DEFAULT_SECTIONS = [name for name in SECTIONS if name not in ("scaling", "folder")]
+DEFAULT_SECTIONS = [name for name in SECTIONS if name != "head"]  # which has a page of its own

@@ -17,7 +17,7 @@ from benchmarks.results import Record
 from benchmarks.tables import ABSENT, Headline, duration, quotient, significant, table
 from benchmarks.timing import timed, wait_for
 
-SWEEP_SECONDS, OUR_SECONDS = 400, 120
+SWEEP_SECONDS, OUR_SECONDS = 45, 60
 REPEATS, REPEAT_SECONDS = 5, 2.0
 BEYOND_GOAL = 1.2  # a sweep is stopped here, once its BIC has not fallen for a few K
 RISING_STEPS = 3
@@ -36,16 +36,14 @@ def datasets(quick: bool) -> Iterator[tuple[str, np.ndarray, int, tuple[int, int
     yield "Example II, 1,000 x 2", example_two().sample(1000, seed=0).float().numpy(), 10, (1, 3)
 
 
-def measure(options: Options, earlier: Record | None = None) -> Record:
+def measure(options: Options) -> Record:
     measured = {}
     with tempfile.TemporaryDirectory() as folder:
         path = str(Path(folder, "rows.npy"))
         for name, rows, largest, targets in datasets(options.quick):
             np.save(path, rows)
             ours = run_isolated(time_select, options, OUR_SECONDS, path=path, device=options.device)
-            if earlier and name in earlier:
-                sweep = earlier[name]["sweep"]
-            elif is_installed("scikit-learn"):
+            if is_installed("scikit-learn"):
                 enough = BEYOND_GOAL * targets[1] * ours.get("seconds", SWEEP_SECONDS) * options.patience
                 sweep = run_isolated(time_sweep, options, SWEEP_SECONDS, path=path, largest=largest, enough=enough)
             else:

@@ -12,7 +12,7 @@ TIME_LIMIT = 90
 
 
 def measure(options: Options) -> Record:
-    repeats = 1 if options.quick else 3
+    repeats = 1 if options.quick else 2
     return {"repeats": repeats} | run_isolated(time_commands, options, TIME_LIMIT, repeats=repeats)
 
 

@@ -1,4 +1,4 @@
-"""The cells of K-means, and which of them to split or join. Either move costs a few sums over the rows."""
+"""The groups of K-means, and which of them to split or join. Either move costs a few sums over the rows."""
 
 import math
 
@@ -7,9 +7,10 @@ from torch import Tensor
 
 from torch_pgmm.runtime.devices import Random
 
-MAX_DISTANCES = 2**18  # held at once on a CPU
-SPLIT_STEPS, SEED_POWER = 2, 2
-TINY = 1e-30
+MAX_DISTANCES = 2**18  # held at once on a CPU, to stay in cache
+SPLIT_STEPS = 2  # of 2-means after the first cut. The next level moves the centres again.
+SEED_POWER = 2  # of a row's squared distance, in its odds. In many columns, 1 barely tells far rows from near.
+TINY = 1e-30  # a mass that keeps an empty group from dividing by 0
 
 
 def nearest_centres(points: Tensor, centres: Tensor) -> Tensor:
@@ -39,7 +40,7 @@ class Partition:
         self._errors = _totals(self._row_errors, self._labels, len(centres))
 
     def split(self, n_splits: int, random: Random) -> Tensor:
-        """The centres, after the cells that gain most by a 2-means of their own are split."""
+        """The centres, after the groups that gain most by a 2-means of their own are split."""
         (size, d), pulls = self._centres.shape, self._gaps * self._weights.unsqueeze(1)
         far = self._gaps[self._far_rows(random)]
         near = -far / 2
@@ -62,7 +63,7 @@ class Partition:
         return torch.cat([self._centres, self._centres[self._labels[drawn]] + self._gaps[drawn]])
 
     def join(self, most_joins: int) -> Tensor:
-        """The centres, after the pairs that gain least by being apart are joined. A cell is in one pair at most."""
+        """The centres, after the pairs that gain least by being apart are joined. A group is in one pair at most."""
         centres, masses, d = self._centres, self._masses, self._centres.shape[1]
         own = torch.arange(len(centres), device=centres.device)
         others = torch.cat([self._nearest_others(part) for part in own.split(1024)])
@@ -82,20 +83,24 @@ class Partition:
         return joined[torch.ones_like(own, dtype=torch.bool).index_fill_(0, gone, False)]
 
     def _far_rows(self, random: Random) -> Tensor:
-        """A row of each cell, drawn by its squared distance as in K-means++."""
+        """A row of each group, drawn by its squared distance as in K-means++."""
         labels, draws = self._labels, random.uniform(len(self._labels), like=self._row_errors)
         priorities = self._row_errors / (1e-7 - draws.log())
         highest = torch.zeros_like(self._masses).scatter_reduce_(0, labels, priorities, "amax")
         places = torch.arange(len(labels), device=labels.device) * (priorities == highest[labels])
         return torch.zeros_like(highest, dtype=torch.long).scatter_reduce_(0, labels, places, "amax")
 
-    def _nearest_others(self, cells: Tensor) -> Tensor:
-        distances = torch.addmm(self._centres.square().sum(1), self._centres[cells], self._centres.T, alpha=-2)
-        return distances.scatter_(1, cells.unsqueeze(1), torch.inf).argmin(1)
+    def _nearest_others(self, groups: Tensor) -> Tensor:
+        distances = torch.addmm(self._centres.square().sum(1), self._centres[groups], self._centres.T, alpha=-2)
+        return distances.scatter_(1, groups.unsqueeze(1), torch.inf).argmin(1)
 
 
 def _gains(masses: Tensor, sizes: Tensor, between: Tensor, errors: Tensor, n_features: int) -> Tensor:
-    """In proportion to the log-likelihood that two spheres gain over one, beyond what they would on Gaussian rows."""
+    """In proportion to the log-likelihood that two spheres gain over one, beyond what they would on Gaussian rows.
+
+    That is mass x log((1 - c) / (1 - between / errors)), where a cut of m rows from one sphere explains the share
+    c = 2 / (pi d) + 1 / m.
+    """
     each = sizes.clamp(min=2).reciprocal()
     by_chance = (2 / (math.pi * n_features) + each).clamp(max=0.9)
     explained = (between / (errors + TINY)).minimum(1 - each.square().clamp(min=1e-6))

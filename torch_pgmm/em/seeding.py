@@ -9,10 +9,14 @@ from torch_pgmm.density.rows import draw
 from torch_pgmm.em.partition import Partition, nearest_centres
 from torch_pgmm.runtime.devices import Random
 
-MOST_SEEDS = 128  # K-means++ takes a pass for each seed, and a tree one for each level
-ROOT_SEEDS, GROWTH, OVERSHOOT, RESEEDINGS, TREE_ROUNDS = 48, 1.35, 1.15, 2, 1
-FEWEST_ROWS, ROWS_PER_CENTRE = 16384, 32
-FARTHEST = 1e12  # so that sums of squares stay within float32
+MOST_SEEDS = 128  # centres. K-means++ takes a pass for each, and beyond this a tree's pass for each level is cheaper.
+ROOT_SEEDS = 48  # centres that K-means++ gives a tree to start from, so that its first splits need not be good
+GROWTH = 1.35  # of the number of centres, at each level. Splitting only the best third keeps the order nearly greedy.
+# The tree grows to this multiple of the centres wanted before it joins, and then takes this many rounds of far rows
+# as seeds. Of 400 clusters in 40 columns it finds 311 with neither, 344 with the first, and all with both.
+OVERSHOOT, RESEEDINGS = 1.15, 2
+FEWEST_ROWS, ROWS_PER_CENTRE = 16384, 32  # in the sample of a level: enough to tell a true split from chance
+FARTHEST = 1e12  # in the points' scale, so that sums of squares stay within float32
 
 
 def k_means(points: Tensor, weights: Tensor, n_centres: int, rounds: int, random: Random) -> tuple[Tensor, Tensor]:
@@ -21,8 +25,9 @@ def k_means(points: Tensor, weights: Tensor, n_centres: int, rounds: int, random
         return points, torch.arange(len(points), device=points.device)
     if min(n_centres, len(points)) <= MOST_SEEDS:
         return _lloyd(points, weights, _spread_seeds(points, weights, min(n_centres, len(points)), random), rounds)
+    # Each level of the tree has moved its centres to their means, so one more round is enough.
     narrow, shares = points.clamp(-FARTHEST, FARTHEST).float(), (weights / weights.mean()).float()
-    centres, labels = _lloyd(narrow, shares, _grow(narrow, shares, n_centres, random), min(rounds, TREE_ROUNDS))
+    centres, labels = _lloyd(narrow, shares, _grow(narrow, shares, n_centres, random), min(rounds, 1))
     return centres.to(points.dtype), labels
 
 

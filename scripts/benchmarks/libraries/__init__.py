@@ -15,8 +15,7 @@ MODULES = {
     "tgmm": "tgmm",
     "gmmx": "gmmx",
 }
-LIBRARIES = list(MODULES)
-PEERS = [name for name in LIBRARIES if name != OURS]
+PEERS = [name for name in MODULES if name != OURS]
 
 
 def is_installed(name: str) -> bool:

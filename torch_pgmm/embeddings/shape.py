@@ -18,23 +18,23 @@ SIGNIFICANT = 4.0  # standard errors
 def without_false_borders(points: Tensor, graph: csr_array, labels: np.ndarray) -> np.ndarray:
     """The labels after joining, from the leaves of their tree up, all groups that have no valley between them."""
     values, tree, made = points.cpu().numpy(), joins(points, graph, labels), []
-    whole = {group: np.flatnonzero(labels == group) for group in range(len(tree) + 1)}
-    for join in tree:
-        first, second = whole.pop(join[0], None), whole.pop(join[1], None)
-        if first is not None and second is not None and not has_valley(values[first], values[second]):
-            whole[join[0]] = np.concatenate([first, second])
-            made.append(join)
-    # A chance valley between small groups closes their branch, and may be gone once the others have grown.
+    largest = {group: (group, np.flatnonzero(labels == group)) for group in range(len(tree) + 1)}  # in each branch
+    for left, right, resolution in tree:
+        (first, rows), (second, others) = sorted((largest[left], largest.pop(right)), key=lambda part: -len(part[1]))
+        if not has_valley(values[rows], values[others]):
+            rows = np.concatenate([rows, others])
+            made.append((first, second, resolution))
+        largest[left] = first, rows
+    # A chance valley between small groups may be gone once one of them has grown.
     return without_false_borders(points, graph, branches(made, len(tree) + 1)[labels]) if made else labels
 
 
-def has_valley(first: np.ndarray, second: np.ndarray) -> bool:
+def has_valley(larger: np.ndarray, smaller: np.ndarray) -> bool:
     """Whether |m1 - m2| / (s1 + s2) along the line through the two means, less what their noise adds, is wide.
 
     A small group that is cut from a tail is narrow, so it counts as no narrower than the larger one. The rows
     were grouped for being close, so the bar is 1 + CHANCE / sqrt(rows in the smaller group) times VALLEY.
     """
-    larger, smaller = (first, second) if len(first) > len(second) else (second, first)
     gap = larger.mean(0) - smaller.mean(0)
     noise = larger.var(0).sum() / max(len(larger) - 1, 1) * (1 + len(larger) / len(smaller))
     wide, narrow = (larger @ gap).std(), (smaller @ gap).std()

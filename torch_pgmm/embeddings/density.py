@@ -74,7 +74,7 @@ def fit_density(rows: Rows, labels: Tensor, floor: Tensor, may_differ: bool) -> 
     size = int(labels.max()) + 1
     counts, means = component_means(rows, labels, size)
     weights, gaps = rows.all_weights(), rows.values - means.to(rows.values.dtype)[labels]
-    unit, stride = weights.mean(), max(len(rows) // SCORED_ROWS, 1)
+    unit, stride = weights.mean(), -(-len(rows) // SCORED_ROWS)
     variances = (gaps.square() * (weights / unit).to(gaps.dtype).unsqueeze(1)).nanmean(0).nan_to_num().maximum(floor)
     parts = gaps.div_(variances.sqrt().to(gaps.dtype)), weights / unit, counts[labels] / unit
     pooled, least = Residuals.of(*parts), (floor / variances).to(gaps.dtype)
@@ -105,7 +105,8 @@ def _shared(pooled: Residuals, sphere: Tensor, floor: Tensor, stride: int) -> tu
         return _robust_mean(fitted(prior_rows, share, max(n // TUNING_ROWS, 1))[1])
 
     prior_rows = _climb(lambda rows: score(rows, SPHERICAL_SHARES[2]), d / STRIDE, n)
-    share = max(SPHERICAL_SHARES, key=lambda share: score(prior_rows, share))
+    shares = SPHERICAL_SHARES if sphere.max() > STRIDE * sphere.min() else SPHERICAL_SHARES[2:3]  # else all are alike
+    share = max(shares, key=lambda share: score(prior_rows, share))
     prior_rows = _climb(lambda rows: score(rows, share), prior_rows, n)
     return *fitted(prior_rows, share, stride), pooled.freedom + prior_rows
 

@@ -20,7 +20,7 @@ from torch_pgmm.embeddings.tree import branches
 from torch_pgmm.kernels import scoring
 from torch_pgmm.runtime.devices import Random, full_precision
 
-MOST_VALUES = 2**23  # in the rows beside the graph's that the density is fitted to: 22,000 rows of 384 columns
+MOST_VALUES = 2**22  # in the rows beside the graph's that the density is fitted to: 11,000 rows of 384 columns
 
 
 class Embedded(NamedTuple):

@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from torch_pgmm.data.files import block_rows
+
 BLOCK_VALUES = 2**20  # converted at once: 8 MB
 BATCH_ROWS = 4096  # 20 MB of the widest embeddings, and enough narrow rows to hide the cost of a call
 
@@ -79,10 +81,11 @@ def _dataset_batches(data: Any) -> Iterator[Any]:
         field.with_type(field.type.value_type) if pa.types.is_dictionary(field.type) else field for field in data.schema
     ]
     schema = pa.schema(plain, data.schema.metadata)  # Arrow cannot cast a key to a dictionary
+    size = BATCH_ROWS if any(field.type.num_fields for field in schema) else block_rows(len(schema))
     for fragment in fragments:
         keys, groups = dataset.get_partition_keys(fragment.partition_expression), [g.id for g in fragment.row_groups]
         with pq.ParquetFile(fragment.open(), pre_buffer=False, buffer_size=1 << 16) as file:
-            for batch in file.iter_batches(BATCH_ROWS, groups, schema.names, use_threads=False):
+            for batch in file.iter_batches(size, groups, schema.names, use_threads=False):
                 stored = dict(zip(batch.schema.names, batch.columns, strict=True))
                 columns = [
                     stored[name] if name in stored else pa.repeat(keys.get(name), len(batch)) for name in schema.names

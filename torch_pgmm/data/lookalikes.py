@@ -5,13 +5,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-SAMPLE_ROWS = 65536
+SAMPLE_ROWS = 65536  # one block of a file, so that the look costs no second read
 ID_WORDS = {"id", "uid", "pk", "rowid", "userid"}
 SERIAL_WORDS = {"index", "idx", "key", "no", "nr", "num", "number", "row", "serial"}  # also names of measurements
 DATE_WORDS = {"date", "datetime", "timestamp"}
 LABEL_WORDS = {"label", "labels", "class", "target", "cluster", "category", "group", "species", "type", "outcome"}
 FEW_ROWS = 20  # among fewer, whole numbers can all differ and leave few gaps by chance
-FEW_CODES = 20
+FEW_CODES = 20  # more different values are likelier a count than classes
 
 
 def find_lookalikes(values: np.ndarray, names: Sequence[str], has_names: bool = True) -> dict[str, str]:

@@ -14,7 +14,7 @@ from typing import Any, BinaryIO, TextIO
 from .data_file import file_error
 from .spelling import UNDECODABLE
 
-SAMPLE_BYTES = 1 << 20
+SAMPLE_BYTES = 1 << 20  # from which the encoding is told
 OPENERS: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh91AY": bz2.open,

@@ -16,7 +16,7 @@ SPACES = " "  # stands for any run of spaces and tabs
 DELIMITERS = (",", "\t", ";", "|", SPACES)  # a tie goes to the earlier one
 NO_DELIMITER = "\x1f"  # for a single column whose cells hold commas or spaces
 DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": SPACES, "comma": ",", "semicolon": ";"}
-SAMPLE_CELLS = 20_000
+SAMPLE_CELLS = 20_000  # bounds the time to try a delimiter on a wide file
 
 
 def squeeze_spaces(text: str) -> str:

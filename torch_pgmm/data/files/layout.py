@@ -8,7 +8,7 @@ from ..columns import quote
 from .data_file import INDEX, DataFile, file_error
 from .spelling import is_integer, is_number, is_word
 
-SAMPLE_ROWS = 200
+SAMPLE_ROWS = 200  # from which the layout is told: far more than titles take
 TOTAL_LABELS = ("total", "totals", "grand total", "sum", "summe", "gesamt", "totaal", "totale")
 COMMENT_MARKS = ("#", "//", "%")
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from .data_file import Chunk, DataFile, Kind, Request, file_error
 
-CHUNK_CELLS = 1 << 19
+CHUNK_CELLS = 1 << 19  # read at once: 4 MB
 
 
 def locate_row(first_row: int, row: int) -> str:

@@ -25,8 +25,8 @@ from .dialect import (
 from .layout import TOTAL_LABELS, Row, find_layout, refuse_totals
 from .spelling import MISSING, UNDECODABLE
 
-SPAN_CHARACTERS = 1 << 20
-SAMPLE_LINES = 2000
+SPAN_CHARACTERS = 1 << 20  # parsed at once; a fault makes one span take the slow way
+SAMPLE_LINES = 2000  # searched for the first rows, which may follow long comments
 END_OF_FILE = "\x1a"  # old Windows programs end a file with Ctrl-Z
 
 

@@ -20,7 +20,7 @@ from .columnar import ColumnarFile, Piece
 from .data_file import Options, Request, file_error
 from .layout import SAMPLE_ROWS, Row, find_layout, refuse_totals
 
-PIECE_ROWS = 1024
+PIECE_ROWS = 1024  # held as Python strings at a time
 
 
 def as_text(value: Any) -> str:

@@ -245,15 +245,17 @@ class PenalizedGMM(MixtureBuffers):
         return self
 
     def with_clusters(self, n_clusters: int) -> Self:
-        """A copy whose tree is cut into `n_clusters`, the heaviest first."""
+        """A copy whose tree is cut into `n_clusters`, the heaviest first. At `n_components` a background is one too."""
         checks.check_count("n_clusters", n_clusters)
-        if n_clusters > (most := len(self._cluster_labels())):
+        held, tree = self._read(), self._tree()
+        if n_clusters > self.n_components:
             raise ValueError(
-                f"{n_clusters} clusters cannot be made of {most} components{' and a background' * self._has_background}"
-                f": ask for at most {most}, or fit more components."
+                f"{n_clusters} clusters cannot be made of {self.n_components} components: ask for at most "
+                f"{self.n_components}, or fit more components."
             )
-        clusters = self._tree().cut(n_clusters, self.weights[:most].cpu().numpy())
-        return model_from(replace(self._read(), clusters=clusters), type(self))
+        if n_clusters > len(tree.labels):
+            held, tree = replace(held, has_background=False), Clusters(np.arange(n_clusters), self.linkage, tree.levels)
+        return model_from(replace(held, clusters=tree.cut(n_clusters, held.groups.weights.cpu().numpy())), type(self))
 
     def bic(self, x: Any, sample_weight: Any = None) -> float:
         """-2 log L + p log n. Lower is better."""

@@ -86,9 +86,10 @@ def test_a_group_is_refitted_without_the_outlier_that_stretched_it():
         draws().uniform(size=(600, 2)),
         np.r_[draws().normal(size=(2000, 3)), 0.5 + 0.03 * draws(1).normal(size=(40, 3))],
         np.r_[draws().normal(size=(300, 2)), 6 * draws(1).normal(size=(300, 2)) + [12, 0]],
+        draws().normal(size=(1500, 2)) * 4 ** (np.arange(1500) % 3)[:, None],
         np.r_[three_blobs(20_000), draws(1).normal(size=(12, 2)) + np.array([0, 30])],
     ],
-    ids=["example I", "example II", "a square", "a clump in its field", "a broad group", "a rare group"],
+    ids=["example I", "example II", "a square", "a clump in its field", "a broad group", "concentric", "a rare group"],
 )
 def test_clean_data_has_no_background(x):
     assert not snapshot_of(pgmm.select(x).model).has_background
@@ -107,8 +108,7 @@ def test_the_background_is_a_component_but_no_cluster(model, tmp_path):
     two = model.with_clusters(2)
     assert len(set(zip(hierarchy.fcluster(model.linkage, 2, "maxclust"), two.cluster_of.tolist(), strict=True))) == 2
     assert (model.cluster_levels[0], two.cluster_levels[:2]) == (3, [2, 3])
-    with pytest.raises(ValueError, match="3 components and a background"):
-        model.with_clusters(4)
+    assert model.with_clusters(4).predict_cluster([[0.0, 40]], noise=True) == 0  # the heaviest of four
     model.save(tmp_path / "model")
     (loaded := pgmm.PenalizedGMM(2, 1)).load_state_dict(model.state_dict())
     found_again = copy.deepcopy(model).find_clusters(x)

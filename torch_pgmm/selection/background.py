@@ -19,7 +19,7 @@ from torch_pgmm.runtime.transfers import CPU, transferred
 
 FEWEST_ROWS = 4.5  # of a group, unless the typical component has less than four times as many
 CONTRAST = 2.0  # in nats: how far the groups' density must rise above a uniform one, on average over their rows
-HALO_WIDTH = 4.0  # in the other components' standard deviations
+HALO_WIDTH, HALO_SHARE = 4.0, 0.25  # in the other components' standard deviations; a heavier one is a group
 JUDGED_ROWS, ROUNDS = 4096, 3
 
 
@@ -83,7 +83,7 @@ def _is_halo(weights: np.ndarray, log_variances: np.ndarray, spans: np.ndarray) 
     """A background already: light, wider than the data in each column, and far wider than the other components."""
     others = (weights @ log_variances - weights * log_variances) / np.maximum(weights.sum() - weights, 1e-12)
     is_halo = (spans.min(1) > 1) & (log_variances - others > 2 * math.log(HALO_WIDTH))
-    return is_halo & (weights @ is_halo < weights.sum() / 2)
+    return is_halo & (weights @ is_halo < HALO_SHARE)
 
 
 def _dissolved(mixture: Mixture, rows: Rows, is_stray: np.ndarray) -> tuple[np.ndarray, Rows | None]:
@@ -95,7 +95,7 @@ def _dissolved(mixture: Mixture, rows: Rows, is_stray: np.ndarray) -> tuple[np.n
     """
     n_rows = max(rows.total_weight, len(rows))
     judged = _judged(mixture, rows)
-    logs = torch.cat([part for _, part in log_joints(mixture, judged, whole=True)], 1)
+    logs = torch.cat([part for _, part in log_joints(mixture, judged)], 1)
     parts = [logs, judged.values, judged.all_weights(), judged.all_stands_for(), *_outline(mixture)[:3]]
     log_joint, values, counts, stands_for, weights, log_dets, variances = _on_host(*parts)
     counts, is_group = counts * n_rows / counts.sum(), ~is_stray

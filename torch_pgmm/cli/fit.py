@@ -16,7 +16,7 @@ from torch_pgmm import datasets
 from torch_pgmm.buffers import snapshot_of
 from torch_pgmm.cli.parser import file_options
 from torch_pgmm.cli.tables import report
-from torch_pgmm.cli.text import counted, tell
+from torch_pgmm.cli.text import as_json, counted, tell
 from torch_pgmm.cli.use import MODEL_FILE, load_model
 from torch_pgmm.data.files import Block, Table, block_rows
 from torch_pgmm.em.start import LLOYD_ROUNDS
@@ -204,14 +204,7 @@ def _summary(selection: Selection, job: Job, rows: Survey | None, criterion: str
         **{name: getattr(selection.best, name) for name in ("bic", "log_likelihood", "lam", "is_exact")},
         "criterion": criterion,
         "interrupted": selection.interrupted,
-        "path": [_for_json(entry) for entry in selection.path],
-    }
-
-
-def _for_json(entry: Candidate) -> dict[str, Any]:
-    """JSON has no infinity, so a range without an end has null."""
-    return asdict(entry) | {
-        "lam_range": entry.lam_range and [end if end < math.inf else None for end in entry.lam_range]
+        "path": list(map(asdict, selection.path)),
     }
 
 
@@ -224,7 +217,6 @@ def _write(out: Path, selection: Selection, job: Job, summary: dict[str, Any], a
     else:
         components = plots.components_figure(held.live, rows, model.columns, held.has_background)
     captions = [next((row.get("id", "") for row in one["typical_rows"]), "") for one in summary["clusters"]]
-    entries = (f" {json.dumps(name)}: {json.dumps(value)}" for name, value in summary.items())  # `indent` is slow
     config = {
         name: value for name, value in arguments.as_dict().items() if name not in ("config", "out", "json", "resume")
     }
@@ -233,7 +225,7 @@ def _write(out: Path, selection: Selection, job: Job, summary: dict[str, Any], a
         "clusters.png": plots.as_png(cluster_plots.clusters_figure(model, view, captions)),
         "components.png": plots.as_png(components),
         "path.png": plots.as_png(plots.path_figure(selection.path, selection.best)),
-        "summary.json": ("{\n" + ",\n".join(entries) + "\n}\n").encode(),
+        "summary.json": as_json(summary, "\n ").encode(),
     }
     out.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".writing-", dir=out) as scratch:
@@ -244,13 +236,13 @@ def _write(out: Path, selection: Selection, job: Job, summary: dict[str, Any], a
             Path(scratch, name).replace(out / name)
 
 
-def _report(out: Path, can_resume: bool, selection: Selection, summary: dict[str, Any], as_json: bool) -> None:
+def _report(out: Path, can_resume: bool, selection: Selection, summary: dict[str, Any], is_json: bool) -> None:
     if summary["n_missing"]:
         tell(f"marginalised {counted(summary['n_missing'], 'empty or NA cell')}")
     if selection.interrupted:
         tell(f"the best model so far is in {out}" + "; add --resume to the same command to go on" * can_resume)
-    if as_json:
-        print(json.dumps(summary))
+    if is_json:
+        print(as_json(summary))
         return
     print(report(summary, is_of_vectors(selection.model.columns, selection.model.n_features)))
     print(f"\nWrote {out / MODEL_FILE}, a summary, plots, and events for TensorBoard.")

@@ -16,7 +16,7 @@ from jsonargparse import Namespace
 from torch_pgmm.buffers import snapshot_of
 from torch_pgmm.cli.parser import file_options
 from torch_pgmm.cli.tables import cluster_table, component_table
-from torch_pgmm.cli.text import counted, tell
+from torch_pgmm.cli.text import as_json, counted, tell
 from torch_pgmm.clusters import ClusterScores
 from torch_pgmm.data.files import Table, block_rows
 from torch_pgmm.data.files.discovery import would_be_read
@@ -42,7 +42,7 @@ def show(arguments: Namespace) -> int:
     tables = (
         table(summary, is_of_vectors(model.columns, model.n_features)) for table in (cluster_table, component_table)
     )
-    print(json.dumps(summary) if arguments.json else "\n\n".join(tables))
+    print(as_json(summary) if arguments.json else "\n\n".join(tables))
     return 0
 
 

@@ -23,7 +23,7 @@ def make_parser() -> argparse.ArgumentParser:
         choices=SECTIONS,
         default=DEFAULT_SECTIONS,
         metavar="NAME",
-        help=f"among {', '.join(SECTIONS)} (default: all but head)",
+        help=f"among {', '.join(SECTIONS)} (default: all but head and topics)",
     )
     parser.add_argument("--quick", action="store_true", help="tiny shapes, only to check that everything runs")
     parser.add_argument("--out", type=Path, default=Path("runs/benchmark"), metavar="DIR")

@@ -14,6 +14,7 @@ from benchmarks import (
     scaling,
     selection,
     startup,
+    topics,
     trainer,
 )
 
@@ -30,5 +31,6 @@ SECTIONS: dict[str, ModuleType] = {
     "scaling": scaling,
     "folder": folder,
     "head": head,
+    "topics": topics,
 }
-DEFAULT_SECTIONS = [name for name in SECTIONS if name != "head"]  # which has a page of its own
+DEFAULT_SECTIONS = [name for name in SECTIONS if name not in ("head", "topics")]  # these have pages of their own

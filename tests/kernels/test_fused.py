@@ -42,7 +42,7 @@ def tasks(monkeypatch):
 @pytest.mark.parametrize("kind", WITHOUT_STORAGE)
 def test_a_tensor_without_storage_gets_a_clear_error(kind):
     model, x = random_model(), WITHOUT_STORAGE[kind](normal(50, 3))
-    for call in (model.log_prob, model.predict, pgmm.DensityHead(3), pgmm.StochasticEM(model).step):
+    for call in (model.log_prob, model.predict, pgmm.select, pgmm.DensityHead(3), pgmm.StochasticEM(model).step):
         with pytest.raises(ValueError, match="give a dense"):
             call(x)
 
@@ -82,6 +82,13 @@ def test_threads_are_bounded_by_the_work_the_tiles_and_their_memory(tasks):
     assert [task.n_threads for task in tasks] == [1, 1]
     e_step(wide, Rows(wide.means.repeat(10, 1).float()))
     assert 0 < (tasks[-1].n_threads - 1) * 8 * 500 * 64**2 <= THREAD_BYTES
+
+
+def test_the_check_of_memory_counts_the_threads(monkeypatch):
+    """A fit of this size peaked at 232 MB on one thread, and at 390 MB with 64 on offer."""
+    monkeypatch.setattr("torch_pgmm.runtime.checks._free_memory", lambda device: 380e6)
+    with pytest.raises(MemoryError, match="500 components in 64 dimensions"):
+        pgmm.PenalizedGMM(64, 500)
 
 
 @pytest.mark.parametrize(("size", "d", "is_routed"), [(8, 8, False), (64, 2, True), (4, 64, True)])

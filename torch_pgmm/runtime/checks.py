@@ -135,8 +135,11 @@ def check_weights(weights: Tensor, n_rows: int | None = None) -> None:
 
 
 def check_memory(n_components: int, n_features: int, values_each: int, device: torch.device) -> None:
-    """Refuse a job whose covariances, with EM's working copies of them, cannot fit."""
-    working_copies, small_job = 10, 2**26
+    """Refuse a job whose covariances cannot fit, with EM's working copies of them and the kernel's threads.
+
+    The peak of accelerated EM was measured at 14 copies in float64. A small job is not worth asking the system about.
+    """
+    working_copies, small_job = 16, 2**26
     needed = working_copies * 8 * n_components * values_each
     if needed > small_job and (needed := needed + THREAD_BYTES * (device.type == "cpu")) > (
         free := _free_memory(device)

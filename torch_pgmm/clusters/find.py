@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from torch_pgmm.clusters.necks import widest_first
-from torch_pgmm.clusters.patches import Evidence
+from torch_pgmm.clusters.patches import joins_within_clusters
 from torch_pgmm.clusters.sample import draw_sample
 from torch_pgmm.clusters.tree import Clusters, Merge
 from torch_pgmm.density import queries
@@ -29,30 +29,17 @@ def find_clusters(mixture: Mixture, rows: Rows, random: Random) -> Clusters:
     rows = rows.subsample(default_reservoir_size(rows.n_features), random).to(mixture.means.device)
     sample = draw_sample(mixture, rows)
     joins = list(widest_first(sample, mixture.covariance.variances().sqrt().cpu().double().numpy()))
-    is_kept = _kept(joins, Evidence(sample), weights)
     # A height is 1 / (1 + neck). The joins within clusters come first, and only those lie below a half.
     within: list[Merge] = [(host, stray, 0.0) for host, stray in sample.strays()]
     between: list[Merge] = []
-    for (first, second, neck), keeps in zip(joins, is_kept, strict=True):
-        (within if keeps else between).append((first, second, 1 / (1 + (neck if keeps else min(neck, 0.99)))))
+    for (first, second, neck), is_within in zip(joins, joins_within_clusters(sample, joins), strict=True):
+        if is_within:
+            within.append((first, second, 1 / (1 + neck)))
+        else:
+            between.append((first, second, max(1 / (1 + neck), 0.501)))
     gaps = np.diff(np.maximum.accumulate([0, *(height for *_, height in within + between)]))  # below K, ..., 2 clusters
     others = [len(mixture) - step for step in np.argsort(-gaps) if gaps[step] > 0 and step != len(within)]
     return Clusters.from_merges(within + between, len(between) + 1, weights, others[:OTHER_LEVELS])
-
-
-def _kept(joins: list[Merge], evidence: Evidence, weights: np.ndarray) -> list[bool]:
-    """Which joins lie within a cluster: a largest branch that has no valley in it and shows patches."""
-    members, branches = {index: [index] for index in range(len(weights))}, []
-    for first, second, neck in joins:
-        if neck < 1:
-            break
-        branches.append(members[first] + members.pop(second))
-        members[first] = branches[-1]
-    shares = {index: weights[shape].sum() for shape in members.values() for index in shape}
-    is_joined, is_kept = np.zeros(len(weights), dtype=bool), [False] * len(joins)
-    for step, branch in reversed(list(enumerate(branches))):
-        is_joined[branch] = is_kept[step] = is_joined[branch[0]] or evidence.shows_patches(branch, shares[branch[0]])
-    return is_kept
 
 
 def own_clusters(mixture: Mixture) -> Clusters:

@@ -8,8 +8,8 @@ from scipy.spatial import KDTree
 
 from torch_pgmm.clusters.sample import Sample
 
-FEWEST_NEIGHBOURS, MOST_NEIGHBOURS = 10, 40
-MIDDLE = 0.1  # the share of a group's points over which its waist is averaged
+FEWEST_NEIGHBOURS = 10  # with fewer, the graph of a thin curve falls apart at its chance gaps
+MIDDLE = 0.1  # the share of a group's points over which its waist is averaged; one cut alone is too noisy
 
 
 @dataclass(frozen=True)
@@ -51,9 +51,11 @@ def principal_scores(points: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 def neighbour_graph(sample: Sample) -> Graph:
+    """An edge's strength is its mass over a squared length: its own, or the median edge at its sparser end if longer."""
     n, n_axes = sample.points.shape
-    k = 3 * n**0.5 if n_axes == 1 else np.clip(n**0.5 / 2, FEWEST_NEIGHBOURS, MOST_NEIGHBOURS)
-    k = max(int(min(k, n / 4)), 1)
+    # A cut through a line meets few edges, and would go by the density squared where a plane's goes by its power 3 / 2.
+    k, power = (3 * n**0.5, 1.5) if n_axes == 1 else (n**0.5 / 2, 2)
+    k = max(int(min(max(k, FEWEST_NEIGHBOURS), n / 4)), 1)
     distances, neighbours = (part[:, 1:] for part in KDTree(sample.points).query(sample.points, k + 1))
     # A tiny component's median neighbour lies outside it, however tight it is. Its own last stands in, scaled up.
     median, sizes = k // 2 + 1, np.bincount(sample.labels)[sample.labels]
@@ -63,6 +65,6 @@ def neighbour_graph(sample: Sample) -> Graph:
     return Graph(
         sample.points,
         neighbours,
-        roots[:, None] * roots[neighbours] / lengths ** (1.5 if n_axes == 1 else 2),
+        roots[:, None] * roots[neighbours] / lengths**power,
         distances[:, -1],
     )

@@ -10,7 +10,7 @@ from torch_pgmm.clusters.sample import Sample
 DOUBT = 3.2  # standard errors of counting, in favour of joining: one chance gap among many necks would break a curve
 SHOULDER = 3.0  # times the thinner waist, the most that a neck needs: a tail cannot be as full as its body
 MOST_RAGGED = 0.05  # the least ratio that counts, so that one join across a chance gap cannot open every valley
-PEAK = 4.0  # times narrower in every column. Within a heavy-tailed blob the components differ by 2 or 3
+PEAK = 8.0  # times narrower in every column. The neighbours within a heavy-tailed blob differ by 2 to 5
 
 
 def widest_first(sample: Sample, deviations: np.ndarray) -> Iterator[tuple[int, int, float]]:

@@ -1,6 +1,7 @@
-"""The evidence that components with no valley between them are patches of one shape, and not groups of their own."""
+"""Which branches of the tree are clusters: those whose components are patches of one shape, and not groups."""
 
 import math
+from itertools import takewhile
 
 import numpy as np
 
@@ -8,47 +9,62 @@ from torch_pgmm.clusters.graph import principal_scores
 from torch_pgmm.clusters.sample import Sample
 
 BLURRED = 0.2  # a share of the posterior. Crossing Gaussians lose about 0.15 to each other, and a blob's patches 0.3
-SIGNIFICANT = 2.5  # standard errors. Gaussians pass one of the two tests at this level about once in 50 times
-GAUSSIAN_GEARY, GEARY_ERROR = math.sqrt(2 / math.pi), math.sqrt(1 - 3 / math.pi)  # the mean, and √n standard errors
+SIGNIFICANT = 2.5  # standard errors. Three crossing Gaussians seldom reach it, and an arc of 300 rows does
+_GEARY, _GEARY_ERROR = math.sqrt(2 / math.pi), math.sqrt(1 - 3 / math.pi)  # of a Gaussian: the mean, and √n errors
+
+
+def joins_within_clusters(sample: Sample, joins: list[tuple[int, int, float]]) -> list[bool]:
+    """For each of the joins across necks, whether it lies in a largest branch that shows patches and has no valley."""
+    shapes, branches = {index: [index] for index in range(len(sample.gaps))}, []
+    for first, second, _ in takewhile(lambda join: join[2] >= 1, joins):
+        shapes[first] = shapes[first] + shapes.pop(second)
+        branches.append(shapes[first])
+    evidence, masses = Evidence(sample), np.bincount(sample.labels, sample.masses, len(sample.gaps))
+    shares = {index: masses[shape].sum() for shape in shapes.values() for index in shape}
+    is_joined, is_within = np.zeros(len(masses), dtype=bool), [False] * len(joins)
+    for step, branch in reversed(list(enumerate(branches))):
+        is_within[step] = is_joined[branch[0]] or evidence.shows_patches(branch, shares[branch[0]])
+        is_joined[branch] = is_within[step]
+    return is_within
 
 
 class Evidence:
-    """Statistics of each component, which are pooled over any set of them."""
+    """Statistics of each component's rows, weighted by its posterior, which are pooled over any set of components."""
 
     def __init__(self, sample: Sample) -> None:
-        self._sample, self._counts = sample, sample.posterior.sum(1, dtype=float)
-        self._geary, self._skewness = np.zeros((2, len(self._counts)))
+        self._sample = sample
+        self._counts, self._geary, self._skewness = np.zeros((3, len(sample.gaps)))
         self._confusion = np.zeros((len(self._counts),) * 2)  # [j, k]: the mean posterior of k over j's rows
         for index in np.unique(sample.labels):
             own = np.flatnonzero(sample.posterior[index] > 1e-3)
             shares = sample.posterior[index, own] * sample.masses[own]
             shares /= shares.sum()
+            self._counts[index] = 1 / np.square(shares).sum()  # Kish's effective number
             self._confusion[index] = np.einsum("kn,n->k", sample.posterior[:, own], shares)
-            self._geary[index], self._skewness[index] = _moments(sample.points[own], shares)
+            # Geary's ratio E|z| along the longest axis, and the skewness of Móri, Rohatgi and Székely, |E[|z|² z]|².
+            self._geary[index] = (shares * np.abs(_standardised(sample.points[own], shares)[:, -1])).sum()
+            white = _standardised(sample.whitened[own], shares)
+            self._skewness[index] = np.square(np.einsum("n,nd->d", shares * np.square(white).sum(1), white)).sum()
         np.fill_diagonal(self._confusion, 0)
 
     def shows_patches(self, members: list[int], share: float) -> bool:
-        """For components within a shape that valleys set off, and that holds this `share` of the data.
+        """For components of a shape that valleys set off, and that holds this `share` of the data. One sign is enough.
 
-        Any one sign is enough. They are blurred into each other; they are flat, as the pieces of a curve or a bar
-        are; or they overlap somewhat and are not Gaussian, as in a skewed or heavy-tailed blob. The burden of proof
-        rises with the share, since a shape that holds all rows leaves the components as the data's only structure.
+        They are blurred into each other; they are flat, as the pieces of a curve or a bar are; or they overlap
+        somewhat and are not Gaussian, as in a skewed or heavy-tailed blob. The burden of proof rises with the share,
+        since in a shape that holds all rows the components are the only structure there is.
         """
-        counts, n_axes, burden = self._counts[members], self._sample.points.shape[1], (1 + share) / 2
+        counts, burden = self._counts[members], (1 + share) / 2
+        n_axes, d = self._sample.points.shape[1], self._sample.whitened.shape[1]
         blur = self._confusion[np.ix_(members, members)].sum(1).mean()
-        flatness = counts @ (self._geary[members] - GAUSSIAN_GEARY) / (GEARY_ERROR * math.sqrt(counts.sum()))
-        freedom = len(members) * n_axes
-        skew = (counts @ self._skewness[members] - freedom) / math.sqrt(2 * freedom)
-        is_misfit = max(skew, abs(flatness)) > SIGNIFICANT and blur > BLURRED / 2 * share**2
-        return bool(blur > BLURRED * burden or flatness > n_axes * burden or is_misfit)
+        flatness = counts @ (self._geary[members] - _GEARY) / (_GEARY_ERROR * math.sqrt(counts.sum()))
+        freedom = len(members) * d
+        skew = (counts @ self._skewness[members] / (2 * d + 4) - freedom) / math.sqrt(2 * freedom)  # from chi-squared
+        is_misfit = math.hypot(max(skew, 0), flatness) > SIGNIFICANT * burden and blur > BLURRED / 2 * share**2
+        is_flat = flatness > SIGNIFICANT * burden * n_axes / 2  # among more axes, one flat one says less of a curve
+        return bool(blur > BLURRED * burden or is_flat or is_misfit)
 
 
-def _moments(points: np.ndarray, shares: np.ndarray) -> tuple[float, float]:
-    """Geary's ratio E|z| along the longest axis, and the skewness of Móri, Rohatgi and Székely, for whitened rows z.
-
-    The latter is |E[|z|² z]|² / (2 d + 4). For n Gaussian rows, n times it is chi-squared with d degrees of freedom.
-    """
-    white = principal_scores(points, shares)
-    white /= np.sqrt(np.einsum("n,nd->d", shares, white**2)) + 1e-9
-    lean = np.einsum("n,nd->d", shares * (white**2).sum(1), white)
-    return (shares * np.abs(white[:, -1])).sum(), (lean**2).sum() / (2 * points.shape[1] + 4)
+def _standardised(points: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    scores = principal_scores(points, shares)
+    return scores / (np.sqrt(np.einsum("n,nd->d", shares, np.square(scores))) + 1e-9)

@@ -14,7 +14,7 @@ from torch_pgmm.em.gaps import with_gaps_drawn
 from torch_pgmm.kernels import scoring
 from torch_pgmm.runtime.devices import Random
 
-POINTS = 6000  # bounds the time; twice as many score the same
+POINTS = 6000  # the time of the neighbour search grows with them, and the doubt of a neck falls
 FEWEST_EACH = 40  # points of a rare component, so that it has a shape
 SMALLEST_CLUSTER = 5  # points. Fewer cannot show a shape, and go with the nearest component
 FEWEST_DISTINCT = 512  # rows. Fewer may be a table of counts, whose repeats are drawn up to this many points
@@ -27,7 +27,8 @@ MOST_WHITENED = 256  # columns. Whitening takes their cube, so of more only the 
 class Sample:
     """Points on the CPU, in coordinates where the average component is round and of unit width."""
 
-    points: np.ndarray  # (n, axes)
+    points: np.ndarray  # (n, axes), on the axes along which the means differ
+    whitened: np.ndarray  # (n, more axes), on those and the next
     masses: np.ndarray  # (n,), the share of the data that each point stands for
     posterior: np.ndarray  # (K, n)
     labels: np.ndarray  # (n,), the likeliest component
@@ -65,12 +66,17 @@ def draw_sample(mixture: Mixture, rows: Rows) -> Sample:
     kept = np.flatnonzero(sizes[labels] >= min(SMALLEST_CLUSTER, sizes.max()))
     kept = kept.repeat(2) if len(kept) == 1 else kept  # a point needs a neighbour
     masses = (weights / expected)[drawn[kept]]
-    points, centres = _coordinates(mixture, spread[kept], labels[kept], masses := masses / masses.sum())
-    return Sample(points, masses, posterior[:, kept], labels[kept], cdist(centres, centres))
+    whitened, centres, n_axes = _coordinates(mixture, spread[kept], labels[kept], masses := masses / masses.sum())
+    return Sample(whitened[:, :n_axes], whitened, masses, posterior[:, kept], labels[kept], cdist(centres, centres))
 
 
-def _coordinates(mixture: Mixture, values: Tensor, labels: np.ndarray, masses: np.ndarray) -> list[np.ndarray]:
-    """The points and the means on Fisher's discriminant axes: those along which the components lie furthest apart."""
+def _coordinates(
+    mixture: Mixture, values: Tensor, labels: np.ndarray, masses: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, int]:
+    """The points and the means on Fisher's discriminant axes: those along which the components lie furthest apart.
+
+    The count is of the leading axes along which the means differ.
+    """
     weights, means, variances = (
         part.cpu().double() for part in (mixture.weights, mixture.means, mixture.covariance.variances())
     )
@@ -84,9 +90,9 @@ def _coordinates(mixture: Mixture, values: Tensor, labels: np.ndarray, masses: n
     whitening = axes / (variances.clamp(min=0) + (d / (n + d)) ** 2).sqrt()  # few points make the least too small
     weights = torch.from_numpy(np.bincount(labels, masses, len(means)))  # without the strays
     offsets = (means - weights @ means) @ whitening * weights.sqrt()[:, None]
-    _, spreads, axes = torch.linalg.svd(offsets, full_matrices=False)
-    projection = whitening @ axes[: int((spreads**2 > LEAST_SPREAD).sum().clamp(2, MOST_AXES))].T
-    return [(part @ projection).numpy() for part in (values, means)]
+    _, spreads, axes = torch.linalg.svd(offsets)
+    projection = whitening @ axes[:MOST_AXES].T
+    return (values @ projection).numpy(), (means @ projection).numpy(), max(int((spreads**2 > LEAST_SPREAD).sum()), 2)
 
 
 def _array(values: Tensor) -> np.ndarray:

@@ -14,7 +14,7 @@ class ClusterScores:
         self._cluster_of, self._n_clusters = torch.from_numpy(cluster_of).to(device), int(cluster_of.max()) + 1
 
     def probabilities(self, kernel: Kernel, rows: Tensor) -> Tensor:
-        normalise_(posterior := kernel.log_joint(rows))
+        normalise_(posterior := kernel.logits(rows))
         sums = posterior.new_zeros(self._n_clusters, len(rows)).index_add_(0, self._cluster_of, posterior)
         return sums.clamp_(max=1).T
 

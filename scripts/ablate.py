@@ -33,6 +33,7 @@ MECHANISMS: dict[str, tuple[str, dict[str, Any]]] = {
     "the moves (penalty alone, on the paper's grid)": (f"{K} blobs", {"options": {"search": "grid"}}),
     "splits": (f"{K} cytometry", {SEARCH + "propose_splits": nothing}),
     "the doubling of a crowded start": ("crowded repeats", {SEARCH + "CROWDED": math.inf}),
+    "the restart of small components": ("public", {SEARCH + "STRETCHABLE": 0}),
     "the budget": ("cytometry", {SEARCH + "BUDGET": math.inf}),
     "the path on a sample": ("families blobs", {SEARCH + "Search._path_rows": lambda *_: 2**14 * 10**3}),
     'structures other than "full"': ("tables crowded", {"options": {"covariance": "full"}}),

@@ -7,10 +7,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from sklearn.metrics import adjusted_rand_score
 
 import torch_pgmm as pgmm
 from studies.families import FAMILIES
+from studies.public import PEER_BIC
 from torch_pgmm.datasets import example_one, example_two
 
 Cases = Iterator[tuple[Any, Any]]  # rows, and what is right for them
@@ -73,6 +75,16 @@ def mean_ari(cases: Callable[[], Cases], noise: bool = False, **options: Any) ->
     return float(np.mean(scores))
 
 
+def public(**options: Any) -> float:
+    """The share of the public sets on which BIC is as low as the peers' lowest."""
+    frames = {name: pd.read_csv(Path(os.environ["PGMM_DATA_DIR"], f"{name}.csv")) for name in PEER_BIC}
+    bics = {
+        name: pgmm.select(frame.drop(columns="label", errors="ignore"), **options).best.bic
+        for name, frame in frames.items()
+    }
+    return float(np.mean([bic < min(PEER_BIC[name]) + 1 for name, bic in bics.items()]))
+
+
 def noise(**options: Any) -> float:
     """The share of rows that are rightly called noise or not, where half are uniform."""
     *_, (x, y) = dirty()
@@ -92,6 +104,7 @@ MEASURES: dict[str, Callable[..., float]] = {
     **{cases.__name__: partial(share_right, cases) for cases in (paper, families, crowded, repeats)},
     "dirty": partial(mean_ari, dirty, noise=True),
     "tables": partial(mean_ari, partial(labelled, "tables", "more_tables")),
+    "public": public,
     "noise": noise,
     "agreement": agreement,
     "cytometry": partial(mean_ari, partial(labelled, "cytometry", every=4)),

@@ -23,6 +23,7 @@ from torch_pgmm.selection.structures import FINAL_PASSES, find_entrants, refitte
 
 N_RESAMPLES = 8  # which gives a standard error below 0.1 as a rule, and bounds the cost
 KEPT_SHARE = 1 - 1 / math.e  # of the observations: those that a bootstrap sample holds at least once
+LABELLED_VALUES = 2**22  # in the rows among which small clusters are looked for
 MOST_ROWS, FEWEST_EACH = 2**14, 200  # observations that are kept of large data, and of each of its clusters
 
 
@@ -30,14 +31,18 @@ def sample_for_stability(
     mixture: Mixture, clusters: Clusters, rows: Rows, plan: Plan, seed: int, lam: float | None = None
 ) -> dict[str, Any]:
     """All that `stability` needs, as plain state. With a `lam`, the mixture came from one run, not a search."""
-    counts = (rows.all_weights() / plan.repeats.copies).cpu().double().numpy()
-    rates = np.ones(len(rows))
+    counts = plan.observations(rows).all_weights().cpu().double().numpy()
     if len(rows) > MOST_ROWS or rows.stands_for is not None:
-        labels = _labels(mixture, clusters, rows.values)
-        rates = np.maximum(MOST_ROWS / counts.sum(), FEWEST_EACH / np.bincount(labels, counts)[labels])
+        part = Random(seed).subset(
+            len(rows), min(len(rows), max(LABELLED_VALUES // rows.n_features, MOST_ROWS)), rows.device
+        )
+        rows, counts = rows[part] if len(part) < len(rows) else rows, counts[part.cpu().numpy()]
+        rates = np.full(len(rows), MOST_ROWS / counts.sum())
+        if len(rows) > MOST_ROWS:
+            labels = clusters.labels[scoring.score(mixture, rows.values, "marginalize", scoring.labels).cpu().numpy()]
+            rates = np.maximum(rates, FEWEST_EACH / np.bincount(labels, counts)[labels])
         rates = np.minimum(rates, 1 / rows.all_stands_for().cpu().numpy())
-        counts = counts * rates
-        counts = np.floor(counts + np.random.default_rng(seed).random(len(rows)))
+        counts = np.floor(counts * rates + np.random.default_rng(seed).random(len(rows)))
     kept = np.flatnonzero(counts)
     values = rows.values[torch.from_numpy(kept).to(rows.device)].cpu()
     found = {"rules": vars(plan.rules), "seed": seed, "lam": lam, "n_clusters": clusters.n_clusters}

@@ -1,6 +1,7 @@
 """Carries out a plan: each covariance structure walks its path, and those that may win are improved."""
 
 from contextlib import suppress
+from dataclasses import replace
 
 import torch
 
@@ -103,8 +104,9 @@ class _Field:
         return min(self._add(search, search.descend(start)), key=lambda entrant: entrant.score, default=None)
 
     def enter_as_is(self, mixture: Mixture) -> None:
+        """It is scored by its refit, since its rivals too are fitted to the rows that score them."""
         search = self._search(mixture)
-        self._add(search, [search.criterion.score(mixture)])
+        self._add(search, [replace(search.refit(mixture), mixture=mixture)])
 
     def enter_low_ranks(self) -> None:
         """Ranks that double while it pays, each from the best mixture so far; then some on either side of the best."""

@@ -81,7 +81,3 @@ def _with_leaders(candidates: Tensor, kernel: FusedKernel, values: Tensor) -> Te
         candidates = candidates.clone()
         candidates[orphans, 0] = kernel.labels(values[orphans]).int()
     return candidates
-
-
-def ranked_e_step(mixture: Mixture, rows: Rows, labels: Tensor) -> tuple[Statistics]:
-    return (labelled_statistics(mixture, rows.values, rows.all_weights(), labels),)

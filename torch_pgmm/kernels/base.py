@@ -139,7 +139,3 @@ def _exponentiate_(log_joint: Tensor) -> tuple[Tensor, Tensor]:
 
 def _slices(n_rows: int, size: int) -> list[slice]:
     return [slice(start, start + size) for start in range(0, n_rows, size)]
-
-
-def Shortlists(candidates: Tensor, _: int) -> Tensor:
-    return candidates[:, 0]

@@ -1,3 +1,3 @@
-# Hundreds of columns: a mixture of factor analysers.
+# Hundreds of columns as a mixture of factor analysers, chosen by BIC. The topics of embeddings need no config.
 covariance: lowrank
 rank: 8

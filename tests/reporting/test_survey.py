@@ -6,7 +6,8 @@ from helpers import blobs
 import torch_pgmm as pgmm
 from torch_pgmm.data.files import Block
 from torch_pgmm.reporting import survey as module
-from torch_pgmm.reporting.survey import survey
+from torch_pgmm.reporting.projector import write_projector
+from torch_pgmm.reporting.survey import Picked, survey
 from torch_pgmm.runtime.ranks import Ranks
 
 MODEL = pgmm.PenalizedGMM.from_parameters(
@@ -41,3 +42,14 @@ def test_repeats_gaps_weightless_and_faded_rows_are_passed_over():
     found = surveyed(x, 2, np.array([1.0, 1, 1, 1, 1, 0, 0, 1, 1]), first_row=1)
     assert found.typical.numbers.tolist() == [1, 7, 8] and sorted(found.oddest.numbers.tolist()) == [1, 2, 3, 7, 8]
     assert surveyed(x, first_row=9) is None
+
+
+def test_the_projector_gets_few_colours_for_many_clusters(tmp_path):
+    numbers = torch.arange(60)
+    write_projector(tmp_path, MODEL, Picked(numbers, numbers - 1, blobs(60), None, numbers))
+    lines = (tmp_path / "metadata.tsv").read_text().splitlines()
+    assert [lines[0], lines[1], lines[-1]] == [
+        "cluster\tcolour\trow",
+        "background\tnone\t0",
+        "cluster 58\tcolour 8\t59",
+    ]

@@ -9,7 +9,7 @@ from torch_pgmm.data.columns import printable
 from torch_pgmm.model import PenalizedGMM
 from torch_pgmm.reporting.survey import Picked
 
-MOST_CATEGORIES, N_COLOURS = 50, 19  # the projector colours by no column with more values, and has 20 colours
+MOST_CATEGORIES, N_COLOURS = 50, 10  # the projector colours by no column with more values, and has ten colours
 CONFIG = 'embeddings { tensor_name: "rows" tensor_path: "tensors.tsv" metadata_path: "metadata.tsv" }\n'
 
 

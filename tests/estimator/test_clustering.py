@@ -3,6 +3,7 @@ import pickle
 import numpy as np
 import pytest
 from helpers import blobs
+from scipy.cluster.hierarchy import fcluster
 from sklearn.datasets import make_moons
 from sklearn.metrics import adjusted_rand_score
 from sklearn.pipeline import make_pipeline
@@ -56,7 +57,57 @@ def test_a_new_cluster_leaves_the_others_their_numbers(first):
     np.testing.assert_array_equal(clusterer.predict(X), before)
 
 
-@pytest.mark.parametrize("options", [{"min_p_value": 5}, {"n_clusters": 0}, {"max_components": 2, "n_clusters": 3}])
+@pytest.mark.parametrize("first", ["fit", "partial_fit"])
+def test_a_given_number_keeps_its_labels_on_steady_data(first):
+    """Five equal groups at equal gaps, so that neither the heaviest nor the nearest two are settled."""
+    rng, centres = np.random.default_rng(0), 12.0 * np.c_[np.arange(5), np.zeros(5)]
+    batches = [centres[rng.integers(5, size=300)] + rng.normal(size=(300, 2)) for _ in range(12)]
+    clusterer = getattr(MixtureClustering(4, covariance_type="full", random_state=0), first)(batches[0])
+    labels = clusterer.predict(centres).tolist()
+    assert set(labels) == set(range(4))
+    for batch in batches[1:]:
+        assert clusterer.partial_fit(batch).predict(centres).tolist() == labels
+        assert adjusted_rand_score(clusterer.model_.cluster_of, fcluster(clusterer.model_.linkage, 4, "maxclust")) == 1
+
+
+@pytest.mark.parametrize(("method", "n_clusters"), [("fit", None), ("fit", 4), ("partial_fit", None)])
+def test_noise_labels_the_background(method, n_clusters):
+    rng = np.random.default_rng(0)
+    rows = np.r_[rng.normal(size=(900, 2)) + 20 * TRUTH[:, None], rng.uniform(-20, 60, (300, 2))]
+    order = rng.permutation(1200)
+    clusterer = getattr(MixtureClustering(n_clusters, noise=True, random_state=0), method)(rows[order])
+    is_noise = clusterer.labels_ == -1
+    assert (is_noise == (order >= 900)).mean() > 0.97 and not clusterer.probabilities_[is_noise].any()
+    assert clusterer.n_clusters_ == (n_clusters or 3)
+    assert clusterer.set_params(noise=False).predict(rows).min() == 0
+
+
+def test_a_pickle_without_noise_opens():
+    state = MixtureClustering(covariance_type="full").fit(X).__getstate__()
+    del state["noise"]
+    (opened := object.__new__(MixtureClustering)).__setstate__(state)
+    assert opened.get_params()["noise"] is False and adjusted_rand_score(TRUTH, opened.predict(X)) == 1
+
+
+@pytest.mark.parametrize("method", ["fit", "partial_fit"])
+def test_embeddings_get_their_topics_and_p_values_unless_a_structure_is_named(method):
+    rng, topics = np.random.default_rng(0), np.arange(3600) % 20
+    rows = rng.normal(size=(20, 96))[topics] + rng.standard_t(4, (3600, 1)).clip(0.5) * rng.normal(size=(3600, 96))
+    rows = (rows / np.linalg.norm(rows, axis=1, keepdims=True)).astype(np.float32)
+    clusterer = getattr(MixtureClustering(random_state=0), method)(rows[:1200])
+    before = clusterer.predict(rows[2400:])
+    assert adjusted_rand_score(topics[2400:], before) > 0.9 and clusterer.model_.covariance != "full"
+    for batch in np.split(rows[1200:2400], 3):
+        clusterer.partial_fit(batch)
+    assert (clusterer.predict(rows[2400:]) == before).mean() > 0.9
+    assert 0.02 < (clusterer.set_params(min_p_value=0.05).predict(rows[2400:]) == -1).mean() < 0.1
+    named = MixtureClustering(covariance_type="full", max_components=2)
+    assert getattr(named, method)(rows[:600]).model_.covariance == "full"
+
+
+@pytest.mark.parametrize(
+    "options", [{"min_p_value": 5}, {"n_clusters": 0}, {"noise": 0.05}, {"max_components": 2, "n_clusters": 3}]
+)
 def test_unsound_options(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         MixtureClustering(**options).fit(X)

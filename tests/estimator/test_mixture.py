@@ -271,6 +271,24 @@ def test_auto_shows_spheres_as_such_and_an_edit_may_untie_them():
 
 
 @pytest.mark.parametrize("options", [{}, {"rank": 1}, {"n_components": 3, "lam": 0}])
-def test_auto_is_full_for_a_first_partial_fit(options):
+def test_auto_is_full_for_a_first_partial_fit_unless_a_rank_is_given(options):
     estimator = PenalizedGaussianMixture(covariance_type="auto", random_state=0, **options).partial_fit(X)
     assert estimator.covariances_.shape == (3, 2, 2)
+    assert estimator.model_.covariance == ("lowrank" if "rank" in options else "full")
+
+
+def test_a_half_life_fades_old_rows_in_a_plain_run():
+    rows = np.r_[np.zeros(500), np.full(500, 10.0)][:, None] + np.random.default_rng(0).normal(size=(1000, 1))
+    assert PenalizedGaussianMixture(1, lam=0, half_life=50).fit(rows).means_.item() == pytest.approx(10, abs=0.3)
+
+
+@pytest.mark.parametrize(
+    ("method", "options"),
+    [
+        ("fit", {"criterion": "icl", "lam": 0}),
+        ("partial_fit", {"half_life": 100, "lam": 0}),
+    ],
+)
+def test_an_option_that_a_path_cannot_use_is_refused(method, options):
+    with pytest.raises(ValueError, match=next(iter(options))):
+        getattr(PenalizedGaussianMixture(**options), method)(np.random.default_rng(0).normal(size=(100, 3)))

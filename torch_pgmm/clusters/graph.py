@@ -51,7 +51,7 @@ def principal_scores(points: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 def neighbour_graph(sample: Sample) -> Graph:
-    """An edge's strength is its mass over a squared length: its own, or the median edge at its sparser end if longer."""
+    """An edge's strength is its mass over a squared length: its own, or the median edge at its sparser end if more."""
     n, n_axes = sample.points.shape
     # A cut through a line meets few edges, and would go by the density squared where a plane's goes by its power 3 / 2.
     k, power = (3 * n**0.5, 1.5) if n_axes == 1 else (n**0.5 / 2, 2)

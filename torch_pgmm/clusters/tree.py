@@ -6,6 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 import torch
+from scipy.cluster import hierarchy
+from scipy.spatial.distance import pdist
 from torch import Tensor
 
 Merge = tuple[int, int, float]  # any component of each of two groups, and the height at which they join
@@ -80,6 +82,11 @@ class Clusters:
             numbers[cluster], shared[cluster], shared[:, number] = number, 0, 0
         numbers[numbers < 0] = np.setdiff1d(np.arange(n), numbers)
         return replace(self, labels=numbers[self.labels])
+
+    def regrouped(self, labels: np.ndarray) -> Self:
+        """Under other (K,) labels, with the least change of the tree that makes each cluster a branch."""
+        heights = (hierarchy.cophenet(self.linkage) + pdist(labels[:, None], "hamming")) / 2
+        return replace(self, labels=labels, linkage=hierarchy.linkage(heights, "single"))
 
     def state(self) -> dict[str, Tensor]:
         return {name: torch.from_numpy(np.asarray(value)) for name, value in vars(self).items()}

@@ -2,6 +2,7 @@
 
 import zlib
 from copy import deepcopy
+from inspect import signature
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -18,12 +19,13 @@ from sklearn.utils.validation import (
 
 from torch_pgmm.data.frames import FrameMatcher, is_frame, is_lazy_frame, is_plain_frame, values_of
 from torch_pgmm.data.inputs import lookalike_notices, warn_caller
-from torch_pgmm.engines import Engine
+from torch_pgmm.engines import Engine, synced
 from torch_pgmm.estimator.continuation import Seen, engine_after
 from torch_pgmm.estimator.fitting import seed_from
 from torch_pgmm.estimator.parameters import structure_for
 from torch_pgmm.model import PenalizedGMM
 from torch_pgmm.runtime.storage import FORMAT_VERSION, check_version
+from torch_pgmm.selection.streaming.search import StreamingSearch
 
 PICKLED_BYTES = 4096  # the most that an attribute with a value for each row may add
 
@@ -70,6 +72,7 @@ class MixtureEstimator(BaseEstimator):
             state["_model"], rows = state.pop("model_"), state["_seen"]
             state["_seen"] = rows and vars(Seen.among(getattr(rows, "__dict__", rows), state["min_variance"]))
         per_row = {name: _unpacked(*value) for name, value in state.pop("per_row", {}).items()}
+        state = self._defaults() | state  # with the defaults of parameters that were added since
         super().__setstate__({**state, **per_row, "_seen": Seen(**state["_seen"]) if state.get("_seen") else None})
         if self._model:  # format 1 kept the names in the estimator alone
             self._named(self._model)
@@ -87,6 +90,11 @@ class MixtureEstimator(BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = self.missing == "marginalize"
         return tags
+
+    @classmethod
+    def _defaults(cls) -> dict[str, Any]:
+        options = signature(cls).parameters.values()
+        return {option.name: option.default for option in options if option.default is not option.empty}
 
     def _fitted(self) -> PenalizedGMM:
         check_is_fitted(self)
@@ -130,16 +138,19 @@ class MixtureEstimator(BaseEstimator):
         return model
 
     def _unfitted(self, X: np.ndarray, n_components: int) -> PenalizedGMM:
-        rank = None if self.covariance_type == "auto" else self.rank
-        options: dict[str, Any] = {"rank": rank, "missing": self.missing, "device": self.device}
+        options: dict[str, Any] = {"rank": self.rank, "missing": self.missing, "device": self.device}
+        structure = structure_for(self.covariance_type, rank=self.rank)
         dtype = torch.float32 if X.dtype == np.float32 else torch.float64
-        return PenalizedGMM(X.shape[1], n_components, structure_for(self.covariance_type), dtype=dtype, **options)
+        return PenalizedGMM(X.shape[1], n_components, structure, dtype=dtype, **options)
 
     def _step(self, X: np.ndarray, weights: Any, model: PenalizedGMM, kind: Any, **options: Any) -> Engine:
         """One step of the engine, which is a `kind` that starts from `model` if there is none yet."""
         if not (engine := self._engine):
             options |= {"seed": seed_from(self.random_state), "distributed": False}
             engine = engine_after(self._seen, model, kind, **options)
+            with synced(engine) as em:
+                if isinstance(em, StreamingSearch) and self.covariance_type not in (None, "auto"):
+                    em.chooses_structure = False
         engine.step(X, weights)
         self._model, self._engine, self._seen = self._named(engine.model), engine, None
         return engine

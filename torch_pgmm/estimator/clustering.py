@@ -1,21 +1,23 @@
 """The estimator that stands where HDBSCAN stands."""
 
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 from sklearn.base import ClusterMixin
 from sklearn.utils.validation import check_is_fitted
 
+from torch_pgmm.buffers import snapshot_of
 from torch_pgmm.engines import AdaptiveEM
 from torch_pgmm.estimator.base import MixtureEstimator
 from torch_pgmm.estimator.continuation import Seen
-from torch_pgmm.estimator.fitting import sample_of, search, seed_from
+from torch_pgmm.estimator.fitting import faded, sample_of, search, seed_from
 from torch_pgmm.jobs.fit import fit
 from torch_pgmm.jobs.settings import Settings
-from torch_pgmm.model import PenalizedGMM
+from torch_pgmm.model import PenalizedGMM, model_from
 from torch_pgmm.runtime.checks import check_count, check_number
 
-FEW_ROWS = 4096
+FEW_ROWS = 4096  # up to which the rows are sorted, since their order could tip the search
 
 
 class MixtureClustering(ClusterMixin, MixtureEstimator):
@@ -27,9 +29,10 @@ class MixtureClustering(ClusterMixin, MixtureEstimator):
 
     Args:
         n_clusters: None finds their number; a number cuts the tree of components there.
+        noise: whether rows of the background, which belong to no group, get the label -1.
         min_p_value: a row whose `p_value` is lower gets the label -1, as about that share of ordinary rows do.
-        covariance_type, random_state: `select`'s `covariance` and `seed`. A first `partial_fit` takes None and
-            "auto" for "full".
+        covariance_type, random_state: `select`'s `covariance` and `seed`. On narrow rows a first
+            `partial_fit` takes None and "auto" for "full".
 
     The other arguments are as in `select`.
 
@@ -47,6 +50,7 @@ class MixtureClustering(ClusterMixin, MixtureEstimator):
         self,
         n_clusters: int | None = None,
         *,
+        noise: bool = False,
         min_p_value: float = 0.0,
         max_components: int | None = None,
         covariance_type: str | None = None,
@@ -58,6 +62,7 @@ class MixtureClustering(ClusterMixin, MixtureEstimator):
         device: str = "cpu",
     ) -> None:
         self.n_clusters = n_clusters
+        self.noise = noise
         self.min_p_value = min_p_value
         self.max_components = max_components
         self.covariance_type = covariance_type
@@ -75,16 +80,22 @@ class MixtureClustering(ClusterMixin, MixtureEstimator):
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         self._check_parameters()
         X, weights = self._validated(X, sample_weight, reset=True)
-        # Among few rows their order could tip the search, so they are sorted.
         order = np.lexsort(X.T) if len(X) <= FEW_ROWS and self.half_life is None else slice(None)
         rows, weights = X[order], None if weights is None else weights[order]
         options = {name: getattr(self, name) for name in ("rank", "shrinkage", "missing", "device")}
         options |= {"sample_weight": weights, "seed": seed_from(self.random_state), "distributed": False}
         settings = Settings(covariance=self.covariance_type, **options)
         model = search(rows, settings, self.max_components, "bic", self.half_life).model
-        if self.n_clusters and self.n_clusters > model.n_components:  # the tree has too few leaves
-            model = fit(rows, self.n_clusters, covariance=model.covariance, **options | {"rank": model.rank})
-            model.find_clusters(rows, weights).calibrate(rows, weights)
+        if self.n_clusters and self.n_clusters > len((found := snapshot_of(model)).groups):  # too few leaves to cut
+            given = weights = faded(weights, len(rows), self.half_life)
+            if found.has_background:
+                weights = (model.predict_cluster(rows, noise=True) >= 0).cpu().numpy() * (
+                    1.0 if weights is None else weights
+                )
+            options |= {"rank": model.rank, "sample_weight": weights}
+            refitted = snapshot_of(fit(rows, self.n_clusters, covariance=model.covariance, **options))
+            model = model_from(refitted.with_background(found.live[-1:] if found.has_background else None))
+            model.find_clusters(rows, weights).calibrate(rows, given)
         self._model, self._engine = self._named(self._cut(model)), None
         self._seen = Seen.of(sample_of(rows, weights), len(X), None)
         self.labels_, self.probabilities_ = self._assigned(X)
@@ -95,7 +106,10 @@ class MixtureClustering(ClusterMixin, MixtureEstimator):
         self._check_parameters()
         X, weights = self._validated(X, sample_weight, reset=self._model is None)
         limits = {"max_components": self.max_components, "half_life": self.half_life, "shrinkage": self.shrinkage}
-        self._step(X, weights, self._model or self._unfitted(X, 1), AdaptiveEM, **limits)
+        earlier = model_from(snapshot_of(self._fitted())) if self._model and self.n_clusters else None
+        engine = self._step(X, weights, self._model or self._unfitted(X, 1), AdaptiveEM, **limits)
+        if earlier and (cut := self._cut(engine.model)) is not engine.model:
+            self._model = _labelled_like(cut, engine.model, earlier)
         self.labels_, self.probabilities_ = self._assigned(X)
         return self
 
@@ -115,6 +129,8 @@ class MixtureClustering(ClusterMixin, MixtureEstimator):
             check_count("n_clusters", self.n_clusters)
             if self.max_components is not None:
                 check_count("max_components", self.max_components, minimum=self.n_clusters)
+        if self.noise not in (False, True):
+            raise ValueError(f"noise is {self.noise!r}: give True or False, or a share as min_p_value.")
         check_number("min_p_value", self.min_p_value)
         if self.min_p_value >= 1:
             raise ValueError(f"min_p_value is {self.min_p_value}: give a share below 1, such as 0.01.")
@@ -123,7 +139,7 @@ class MixtureClustering(ClusterMixin, MixtureEstimator):
         return self._cut(super()._fitted())  # an engine's model has the clusters that it found
 
     def _cut(self, model: PenalizedGMM) -> PenalizedGMM:
-        wanted = min(self.n_clusters or model.n_clusters, model.n_components)
+        wanted = min(self.n_clusters or model.n_clusters, len(snapshot_of(model).groups))
         return model if wanted == model.n_clusters else model.with_clusters(wanted)
 
     def _assigned(self, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -133,7 +149,25 @@ class MixtureClustering(ClusterMixin, MixtureEstimator):
         probabilities, labels = (
             np.concatenate([part.cpu().numpy() for part in parts]) for parts in zip(*best, strict=True)
         )
+        if self.noise:
+            labels[model.predict_cluster(X, noise=True).cpu().numpy() < 0] = -1
         if self.min_p_value:
-            is_noise = (model.p_value(X) < self.min_p_value).cpu().numpy()
-            labels[is_noise], probabilities[is_noise] = -1, 0
-        return labels, probabilities
+            labels[(model.p_value(X) < self.min_p_value).cpu().numpy()] = -1
+        return labels, probabilities * (labels >= 0)
+
+
+def _labelled_like(cut: PenalizedGMM, uncut: PenalizedGMM, earlier: PenalizedGMM) -> PenalizedGMM:
+    """A model that was cut at a given count, under the labels that an `earlier` one gives to its means.
+
+    Which groups lie nearest is often a toss-up. So while the same number are found, the same ones share a label.
+    """
+    held, found = snapshot_of(cut), snapshot_of(uncut).clusters
+    assert held.clusters
+    weights, theirs = held.groups.weights.cpu().numpy(), earlier.predict_cluster(held.groups.means).cpu().numpy()
+    clusters = held.clusters.numbered_like(held.clusters.labels, theirs, weights)
+    if found and (before := snapshot_of(earlier).clusters) and found.levels[0] == before.levels[0]:
+        votes = np.zeros((found.n_clusters, earlier.n_clusters))
+        np.add.at(votes, (found.labels, theirs), weights)
+        if set(votes.argmax(1)) == set(clusters.labels) and clusters.n_clusters > 1:
+            clusters = found.regrouped(votes.argmax(1)[found.labels])
+    return model_from(replace(held, clusters=clusters))

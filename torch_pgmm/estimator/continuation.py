@@ -70,6 +70,8 @@ def shrunk_model(engine: Engine, batch: Rows, before: Snapshot | None, wanted: b
     # An engine counts no rows until it has enough for its start.
     n_earlier = n_rows - batch.total_weight if seen.n_rows > len(batch) else n_rows
     with full_precision(device := held.mixture.means.device):
-        earlier = Statistics.implied_by(before.live, n_earlier) if before and n_earlier >= batch.total_weight else None
+        earlier = (
+            Statistics.implied_by(before.groups, n_earlier) if before and n_earlier >= batch.total_weight else None
+        )
         mixture = shrunk(held.live, batch.to(device).distinct(), seen.floor, 0, n_rows, earlier).mixture
     return model_from(replace(held, mixture=mixture.to(held.mixture.means)))

@@ -50,6 +50,8 @@ class Fitting:
         self._asked, self._X, self._weights = SimpleNamespace(**parameters), X, weights
         parts = {name: parameters[f"{name}init"] for name in ("weights_", "means_", "precisions_")}
         self.given = {name: part for name, part in parts.items() if part is not None}
+        if parameters["criterion"] != "bic" and (parameters["lam"] is not None or self.given):
+            raise ValueError("With a lam or a start there is no search for a criterion to judge: drop one of them.")
         is_plain = parameters["shrinkage"] is None and parameters["reg_covar"] is not None
         self.shrinkage: bool | None = False if is_plain else parameters["shrinkage"]
 
@@ -68,7 +70,7 @@ class Fitting:
         asked, X = self._asked, self._X
         if not self.given and asked.init_params in OWN_STARTS and asked.max_iter != 0:
             return None
-        structure = structure_for(asked.covariance_type, self.given.get("precisions_"))
+        structure = structure_for(asked.covariance_type, self.given.get("precisions_"), asked.rank)
         is_tied = form_of(structure) == "tied"
         sizes = [
             len(part) for name, part in self.given.items() if np.ndim(part) and not (is_tied and name == "precisions_")
@@ -79,8 +81,7 @@ class Fitting:
             "reg_covar": asked.reg_covar or 1e-6 * min(float(np.nanmax(np.nanvar(X, axis=0))) or 1.0, 1.0),
             "random_state": self._random,
         }
-        rank = None if asked.covariance_type == "auto" else asked.rank
-        mixture = start_for(X, self._weights, self.given, structure, rank, **options)
+        mixture = start_for(X, self._weights, self.given, structure, asked.rank, **options)
         return as_model(mixture, torch.float32 if X.dtype == np.float32 else None, asked.device, asked.missing)
 
     def best(self, previous: PenalizedGMM | None, log_likelihood: float | None) -> Attempt:
@@ -128,6 +129,7 @@ class Fitting:
         if asked.reg_covar is not None and asked.min_variance is None:  # just enough to factor a singular scatter
             floor = 1e-8 * variance_floor(self.sample).clamp(max=asked.reg_covar or math.inf)
             settings = replace(settings, min_variance=floor)
+        settings = replace(settings, sample_weight=faded(self._weights, len(self._X), asked.half_life))
         with open_job(self._X, settings, {}) as job:
             job.after_pass = log
             size = None if settings.start else asked.n_components or DEFAULT_START
@@ -142,6 +144,15 @@ def search(X: np.ndarray, settings: Settings, limit: int | None, criterion: str,
         warnings.filterwarnings("ignore", "The best model has max_components")  # here that is the usual case
         selection = select_in(job, limit, criterion, half_life=half_life)
     return Attempt(selection.model, selection.best.score, job.n_passes, job.has_converged, [])
+
+
+def faded(weights: np.ndarray | None, n_rows: int, half_life: float | None) -> np.ndarray | None:
+    """For a run of EM, which does not read the rows as a stream: each weight is halved every `half_life` later rows."""
+    if half_life is None:
+        return weights
+    if not half_life > 0:
+        raise ValueError(f"half_life is {half_life}: give a number of rows above 0.")
+    return 0.5 ** (np.arange(n_rows)[::-1] / half_life) * (1 if weights is None else weights)
 
 
 def sample_of(X: np.ndarray, weights: np.ndarray | None) -> Rows:

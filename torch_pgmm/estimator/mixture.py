@@ -4,6 +4,7 @@ import warnings
 from typing import Any, Self
 
 import numpy as np
+import torch
 from sklearn.base import DensityMixin
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 
@@ -14,6 +15,7 @@ from torch_pgmm.estimator.base import MixtureEstimator
 from torch_pgmm.estimator.continuation import Seen, shrunk_model
 from torch_pgmm.estimator.fitting import DEFAULT_START, OWN_STARTS, Fitting, seed_from
 from torch_pgmm.estimator.parameters import Arrays, as_model, edited
+from torch_pgmm.kernels import scoring
 from torch_pgmm.model import PenalizedGMM, batch_for
 
 
@@ -120,9 +122,12 @@ class PenalizedGaussianMixture(DensityMixin, MixtureEstimator):
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
         self._model, self._engine, self._arrays = self._named(best.model), None, Arrays()
         self._seen = Seen.of(fitting.sample, len(X), fitting.floor)
-        self.n_iter_, self.converged_, self.labels_ = best.n_iter, best.has_converged, _labels(best.model, X)
-        self.lower_bound_ = float(np.average(best.model.log_prob(X).cpu().numpy(), weights=weights))
-        self.lower_bounds_ = best.log_likelihoods
+        mixture = snapshot_of(best.model).live
+        blocks = (batch_for(best.model, block, None).values for block in np.array_split(X, 1 + X.size // 2**24))
+        scores = torch.cat([scoring.score(mixture, block, self.missing, scoring.assignments) for block in blocks])
+        labels, _, densities = scores.cpu().numpy().T
+        self.n_iter_, self.converged_, self.lower_bounds_ = best.n_iter, best.has_converged, best.log_likelihoods
+        self.labels_, self.lower_bound_ = labels.astype(np.int64), float(np.average(densities, weights=weights))
         return self
 
     def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
@@ -139,20 +144,22 @@ class PenalizedGaussianMixture(DensityMixin, MixtureEstimator):
             options |= {"max_components": self.n_components, "half_life": self.half_life, "criterion": self.criterion}
             engine = self._step(X, weights, model, AdaptiveEM, shrinkage=fitting.shrinkage, **options)
         else:
+            if self.half_life is not None:
+                raise ValueError("With a lam or a start, partial_fit cannot forget: drop those, or half_life.")
             init = OWN_STARTS.get(self.init_params, "kmeans")
             before = snapshot_of(self._engine.model if self._engine else model) if self._model else None
             engine = self._step(X, weights, model, StochasticEM, lam=self.lam or 0.0, init=init, **options)
             self._model = shrunk_model(engine, batch_for(engine.model, X, weights), before, fitting.shrinkage)
         self.n_iter_, self.converged_, self.lower_bound_ = engine.n_steps, False, engine.log_likelihood
         self._arrays, self.lower_bounds_ = Arrays(), [self.lower_bound_]
-        self.labels_ = _labels(self._fitted(), X)
+        self.labels_ = self._fitted().predict(X).cpu().numpy()
         return self
 
     def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> np.ndarray:
         return self.fit(X, sample_weight=sample_weight).labels_.copy()
 
     def predict(self, X: Any) -> np.ndarray:
-        return _labels(self._fitted(), self._rows(X))
+        return self._fitted().predict(self._rows(X)).cpu().numpy()
 
     def predict_proba(self, X: Any) -> np.ndarray:
         return self._fitted().predict_proba(self._rows(X)).cpu().numpy()
@@ -175,8 +182,7 @@ class PenalizedGaussianMixture(DensityMixin, MixtureEstimator):
         return {**super().__getstate__(), "_arrays": self._edits()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        defaults = PenalizedGaussianMixture().get_params()  # of those that were added since the pickle was made
-        super().__setstate__({**defaults, **state, "_arrays": Arrays(state.get("_arrays"))})
+        super().__setstate__({**state, "_arrays": Arrays(state.get("_arrays"))})
 
     def __sklearn_is_fitted__(self) -> bool:
         return super().__sklearn_is_fitted__() or bool(self._edits())
@@ -196,7 +202,3 @@ class PenalizedGaussianMixture(DensityMixin, MixtureEstimator):
             self._model, self._engine = model, None
             self._arrays.settle(self._model)
         return super()._fitted()
-
-
-def _labels(model: PenalizedGMM, X: np.ndarray) -> np.ndarray:
-    return model.predict(X).cpu().numpy()

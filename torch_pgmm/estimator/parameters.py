@@ -63,12 +63,14 @@ def form_of(structure: str) -> str:
     return "tied" if issubclass(kind, Tied) else "full"
 
 
-def structure_for(covariance_type: str | None, spread: Any = None) -> str:
-    """Where no search chooses it, "auto" is what the shape of given covariances or precisions says, or else "full"."""
+def structure_for(covariance_type: str | None, spread: Any = None, rank: int | None = None) -> str:
+    """Where no search chooses it, "auto" is what a rank or the shape of a given `spread` says, or else "full"."""
     if covariance_type not in (None, "auto"):
         name = "diag" if covariance_type == "diagonal" else str(covariance_type)
         check_choice("covariance_type", name, (*STRUCTURES, "auto"))
         return name
+    if rank is not None:
+        return "lowrank"
     if spread is None or (values := as_float_tensor(spread).detach().cpu()).ndim > 2:
         return "full"
     if values.ndim < 2:
@@ -119,7 +121,7 @@ def _array_of(model: PenalizedGMM, name: str) -> np.ndarray:
     if (form := form_of(model.covariance)) in ("diag", "spherical"):
         values = model.variances.cpu().numpy() ** SPREADS[name]
         return values if form == "diag" else values[:, 0]
-    values = model.covariances.cpu().numpy()
+    values = model.covariances[: 1 if form == "tied" else None].cpu().numpy()
     if name != "covariances_":
         root = np.triu(np.linalg.inv(np.linalg.cholesky(values)).swapaxes(1, 2))
         values = root @ root.swapaxes(1, 2) if name == "precisions_" else root

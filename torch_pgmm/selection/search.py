@@ -17,6 +17,7 @@ from torch_pgmm.runtime.devices import Random
 from torch_pgmm.selection.criterion import Criterion, Scored
 from torch_pgmm.selection.moves import Move, apply, disjoint, propose_merges, propose_splits, rounded
 from torch_pgmm.selection.plan import Plan
+from torch_pgmm.selection.plan import Rules as Rules  # pickles of format 1 name it in this module
 
 # Passes of EM: between two rounds of merges on the path, where most spare components die in the first few; in a trial.
 PATH_PASSES, TRIAL_PASSES = 6, 30

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import lightning
 import torch
-from helpers import STRUCTURES, blobs, random_model
+from helpers import STRUCTURES, blobs, normal, random_model
 
 import torch_pgmm as pgmm
 from torch_pgmm.estimator import PenalizedGaussianMixture
@@ -15,6 +15,8 @@ from torch_pgmm.training import PGMMModule, PruneComponents
 
 X = blobs(600, k=3).float()
 BATCHES = X.split(50)
+NOISY = torch.cat([X, 30 * normal(60, 2).float()])[normal(660).argsort()]
+TOPICS = (normal(400, 64) + 2 * normal(40, 64, seed=1).repeat(10, 1)).float()
 ENGINES = {
     "stochastic": lambda: pgmm.StochasticEM(pgmm.PenalizedGMM(2, 6), lam=0.01),
     "adaptive": lambda: pgmm.AdaptiveEM(pgmm.PenalizedGMM(2, 1), half_life=200),
@@ -60,7 +62,25 @@ def train(epochs, checkpoint=None, full_batch=False):
     return module, trainer
 
 
+def answers(model, x):
+    return [model(x), model.p_value(x), model.predict_cluster(x, noise=True), torch.tensor(model.cluster_levels)]
+
+
+def store_findings(folder):
+    """What format 3 added: a background, a stream's scores, and one matrix for all components."""
+    engine = pgmm.AdaptiveEM(pgmm.PenalizedGMM(2, 1))
+    for batch in NOISY.split(50):
+        engine.step(batch)
+    torch.save(engine, folder / "whole_noisy_adaptive.pt")
+    found = {"adaptive": answers(engine.model, NOISY[:50])}
+    for name, x in (("background", NOISY), ("topics", TOPICS)):
+        (model := pgmm.select(x).model).save(folder / f"{name}.safetensors")
+        found[name] = answers(model, x[:50])
+    torch.save(found, folder / "answers.pt")
+
+
 def store(folder):
+    store_findings(folder)
     scores = {}
     for name in STRUCTURES:
         if not (path := folder / f"{name}.safetensors").exists():

@@ -9,7 +9,20 @@ from pathlib import Path
 import pytest
 import torch
 from helpers import STRUCTURES, assert_same_model, random_model
-from stored_samples import BATCHES, ENGINES, ESTIMATORS, JOBS, Failing, X, network, train
+from stored_samples import (
+    BATCHES,
+    ENGINES,
+    ESTIMATORS,
+    JOBS,
+    NOISY,
+    TOPICS,
+    Failing,
+    X,
+    answers,
+    network,
+    store_findings,
+    train,
+)
 
 import torch_pgmm as pgmm
 from torch_pgmm.training import PGMMModule
@@ -42,6 +55,27 @@ def test_a_pickled_selection(folder):
     selection = unpickled(folder / "whole_selection.pt")
     assert_scores(folder, "selection", selection.model)
     assert selection.best in selection.path and selection.best.bic == pytest.approx(selection.model.bic(X))
+
+
+def test_a_stored_scale_of_p_values():
+    model = unpickled(FOLDERS[1] / "whole_selection.pt").model
+    found = model.p_value(model.means[0] + torch.tensor([[0.5, 0.5], [1, 2], [3, 3]]))
+    assert found.tolist() == pytest.approx([0.745023, 0.0801451, 7.53972e-05], rel=1e-4)  # as release 0.2 gave them
+    assert model.cluster_levels == [3] and model.predict_cluster(X + 100, noise=True).min() >= 0
+
+
+@pytest.mark.parametrize("folder", [None, *FOLDERS[2:]], ids=lambda folder: folder.name if folder else "fresh")
+def test_backgrounds_and_topics(folder, tmp_path):
+    if not folder:
+        store_findings(folder := tmp_path)
+    expected, engine = torch.load(folder / "answers.pt"), unpickled(folder / "whole_noisy_adaptive.pt")
+    for name, x in (("background", NOISY), ("topics", TOPICS)):
+        found = answers(pgmm.load(folder / f"{name}.safetensors"), x[:50])
+        torch.testing.assert_close(found, expected[name], rtol=1e-3, atol=1e-4)
+    torch.testing.assert_close(answers(engine.model, NOISY[:50]), expected["adaptive"], rtol=1e-3, atol=1e-4)
+    engine.step(X[:10])
+    assert engine.model.predict_cluster([[-40.0, 40]], noise=True) == -1 == expected["background"][2].min()
+    assert (folder / "topics.safetensors").stat().st_size < 4 * 4 * 64**2
 
 
 @pytest.mark.parametrize("name", ENGINES)

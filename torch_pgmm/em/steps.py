@@ -1,7 +1,7 @@
 """The E-step and the M-step. Every fit in the package is made of these two."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 from torch import Tensor
 
@@ -10,41 +10,10 @@ from torch_pgmm.density.penalties import Penalty
 from torch_pgmm.density.rows import Rows
 from torch_pgmm.em.statistics import Statistics
 from torch_pgmm.kernels import Kernel, choose_kernel
-from torch_pgmm.kernels.hints import Hints
-
-FEWEST_HINTED_ROWS = 4096
 
 
-@dataclass(frozen=True)
-class RevisitedRows(Rows):
-    """Rows that many passes will go over, each of which leaves hints that speed up the next."""
-
-    hints: Hints = field(default_factory=Hints)
-
-    @staticmethod
-    def of(rows: Rows) -> Rows:
-        if len(rows) < FEWEST_HINTED_ROWS or rows.incomplete or isinstance(rows, RevisitedRows):
-            return rows
-        return RevisitedRows(rows.values, rows.weights, rows.stands_for)
-
-
-def presumed_cancellation(rows: Rows) -> float | None:
-    """For a mixture close to the last one on these rows. Only off the CPU, where working it out costs a wait."""
-    if rows.values.is_cpu or not isinstance(rows, RevisitedRows) or rows.hints.cancellation is None:
-        return None
-    return 2 * rows.hints.cancellation[1]
-
-
-def kernel_for(mixture: Mixture, rows: Rows, known_cancellation: float | None = None, whole: bool = False) -> Kernel:
-    hints = rows.hints if isinstance(rows, RevisitedRows) else None
-    return choose_kernel(
-        mixture,
-        rows.values,
-        incomplete=rows.incomplete,
-        known_cancellation=known_cancellation,
-        whole=whole,
-        hints=hints,
-    )
+def kernel_for(mixture: Mixture, rows: Rows, known_cancellation: float | None = None) -> Kernel:
+    return choose_kernel(mixture, rows.values, incomplete=rows.incomplete, known_cancellation=known_cancellation)
 
 
 def e_step(mixture: Mixture, rows: Rows, known_cancellation: float | None = None) -> Statistics:
@@ -71,10 +40,8 @@ def m_step(
     return Mixture(weights, statistics.means, estimate(statistics.scatter, counts, floor))
 
 
-def log_joints(
-    mixture: Mixture, rows: Rows, known_cancellation: float | None = None, whole: bool = False
-) -> Iterator[tuple[slice, Tensor]]:
+def log_joints(mixture: Mixture, rows: Rows, known_cancellation: float | None = None) -> Iterator[tuple[slice, Tensor]]:
     """Each chunk's place among the rows and its (K, n) log-joints, which the caller may overwrite."""
-    kernel = kernel_for(mixture, rows, known_cancellation, whole)
+    kernel = kernel_for(mixture, rows, known_cancellation)
     for chunk in kernel.chunks(len(rows)):
         yield chunk, kernel.log_joint(rows.values[chunk])

@@ -77,7 +77,7 @@ def is_small_job(mixture: Mixture, n_rows: int) -> bool:
 
 
 def choose_kernel(
-    mixture: Mixture, rows: Tensor, *, incomplete: bool = False, known_cancellation: float | None = None, **_: object
+    mixture: Mixture, rows: Tensor, *, incomplete: bool = False, known_cancellation: float | None = None
 ) -> Kernel:
     """A kernel for (n, d) rows. Without `known_cancellation`, a large job waits on the device once."""
     if incomplete:

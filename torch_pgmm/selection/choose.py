@@ -13,7 +13,7 @@ from torch_pgmm.kernels import scoring
 from torch_pgmm.selection.plan import Plan
 
 # Standard errors behind the best score: up to the first a mixture may be chosen, and up to the second it has a vote.
-AS_GOOD, IN_REACH = 4.0, 7.0
+AS_GOOD, IN_REACH = 3.0, 7.0
 CAUTION = 0.5  # of the criterion's charge, added for a vote: real classes are not Gaussian, and earn spare components
 
 
@@ -56,9 +56,9 @@ def choose(entrants: list[Entrant], rows: Rows, plan: Plan) -> Entrant:
     if len(best.mixture) == 1:
         return entrants[0]
     entrants = [best, *(entrant for entrant in entrants if entrant is not best)]
-    votes: dict[tuple[str, int | None], Entrant] = {}
+    votes: dict[str, Entrant] = {}
     for entrant in sorted(entrants, key=lambda entrant: entrant.score + plan.doubt * CAUTION * entrant.charge):
-        votes.setdefault(entrant.structure, entrant)
+        votes.setdefault(entrant.mixture.covariance.name, entrant)
     # Structures that fit badly agree with each other too: they cut the clusters into many pieces.
     limit, voters = len(best.mixture) + 1, {id(entrant) for entrant in votes.values()}
     entrants = [

@@ -49,7 +49,7 @@ MECHANISMS: dict[str, tuple[str, dict[str, Any]]] = {
         "noise",
         {"torch_pgmm.jobs.finish.separate": lambda mixture, rows, *_: Separated(mixture, None, rows, [])},
     ),
-    "the screen for fill values": ("dirty", {"torch_pgmm.selection.fill_values.fill_cells": nothing}),
+    "the screen for fill values": ("dirty", {"torch_pgmm.selection.screen.fill_cells": nothing}),
     "the neighbour graph": ("single_cell", {"torch_pgmm.selection.structures.fit_embeddings": nothing}),
 }
 

@@ -193,7 +193,7 @@ class PenalizedGMM(MixtureBuffers):
     def outlier_score(self, x: Any) -> Tensor:
         """How odd each row is, also if the fit has seen it: (*, d) -> (*). Higher is odder."""
         x, held = self._input(x), self._read()
-        return -self._score(x, scoring.log_density, oddness.smoothed(held.groups))
+        return -self._score(x, p_values.comparable_log_density, oddness.smoothed(held.groups))
 
     def calibrate(self, held_out: Any, sample_weight: Any = None) -> Self:
         """Take the scale of `p_value` from ordinary rows that the fit has not seen. It lasts until the next update."""

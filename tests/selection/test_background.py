@@ -15,7 +15,7 @@ from torch_pgmm.buffers import snapshot_of
 from torch_pgmm.datasets import example_one, example_two
 from torch_pgmm.density.oddness import odd_cells
 from torch_pgmm.density.rows import Rows
-from torch_pgmm.selection.fill_values import BatchScreen, screen
+from torch_pgmm.selection.screen import BatchScreen, screen
 
 ROUTES = pytest.mark.parametrize("route", [{}, {"batch_size": 300}], ids=["held", "streamed"])
 
@@ -57,6 +57,12 @@ def test_a_far_row_is_the_least_likely_of_all(covariance, columns):
     assert result.best.bic == pytest.approx(model.bic(x))
 
 
+def test_a_lone_row_does_not_take_a_group_with_it():
+    x = np.r_[draws().normal(size=(600, 40)) + 3 * draws(1).normal(size=(6, 40))[np.arange(600) % 6], [[100] * 40]]
+    model = pgmm.select(x, covariance="spherical").model
+    assert model.n_clusters == 6 and np.flatnonzero(is_noise(model, x)).tolist() == [600]
+
+
 def test_uniform_noise_is_the_background(model):
     x = noisy(900)
     assert (model.n_components, model.n_clusters) == (4, 3) and model.weights[-1] == pytest.approx(0.5, abs=0.02)
@@ -73,9 +79,9 @@ def test_noise_of_either_shape(noise, route):
 
 def test_a_group_is_refitted_without_the_outlier_that_stretched_it():
     x = draws().normal(size=(1000, 20))
-    x[0] = 10
+    x[0] = 4.5  # too near for the screen
     model = pgmm.select(x, covariance="full").model
-    assert model.covariances[0].numpy() == pytest.approx(np.cov(x[1:].T), abs=0.01)
+    assert model.covariances[0].numpy() == pytest.approx(np.cov(x[1:].T), abs=0.005)
 
 
 @pytest.mark.parametrize(
@@ -140,7 +146,7 @@ def test_fill_values_are_named_and_left_out(value, dtype, route):
 def test_far_values_that_are_real_pass_the_screen():
     rare_group = np.r_[draws().normal(size=5000), 1e4 + draws().normal(size=30)]
     for column in (rare_group, draws().lognormal(0, 3, 5000), 1e9 * (np.arange(500) == 7), np.arange(500) % 3 * 1e6):
-        assert screen(Rows(torch.from_numpy(column)[:, None]))[1] == 0
+        assert screen(Rows(torch.from_numpy(column)[:, None]))[1].filled == 0
 
 
 def test_a_stream_is_screened_row_by_row_but_may_move_for_good():

@@ -18,33 +18,35 @@ from torch_pgmm.selection.bridges import without_bridges
 from torch_pgmm.selection.choose import Entrant
 from torch_pgmm.selection.held_out import held_out_calibration
 from torch_pgmm.selection.plan import Plan
+from torch_pgmm.selection.screen import Aside
 from torch_pgmm.selection.validation import Validated, shrunk
 
 
-def finished(job: Job, winner: Entrant, rows: Rows, aside: float, plan: Plan) -> tuple[Snapshot, bool]:
+def finished(job: Job, winner: Entrant, rows: Rows, aside: Aside, plan: Plan) -> tuple[Snapshot, bool]:
     """The model of a refitted winner, and whether its density has changed. Rank 0 does the work, so that all agree.
 
-    `rows` are those that the search saw, and `aside` is the weight of those that it was spared for their fill values.
+    `rows` are those that the search saw, and `aside` those that it was spared.
     """
     if winner.clusters:
-        return (snapshot := _as_it_is(job, winner, aside, plan)), snapshot.has_background
+        return _as_it_is(job, winner, aside, plan), aside.weight > 0
 
     def finish() -> dict[str, Any]:
-        split = _separated(winner.mixture, plan.observations(rows), aside / plan.repeats.copies, plan)
+        once = Aside(plan.observations(aside.lone), aside.filled / plan.repeats.copies)
+        split = _separated(winner.mixture, plan.observations(rows), once, plan)
         scarce = _shrunk(job, split.groups, split.members) if plan.rules.shrinkage or not plan.on_grid else None
         groups = (scarce.mixture if scarce else split.groups).heaviest_first()
         recipe = (scarce.floor, scarce.shrinkage) if scarce else (plan.floor, None)
-        calibration = held_out_calibration(groups, split.background, rows, *recipe)
+        calibration = held_out_calibration(groups, split.background, Rows.join([rows, aside.lone]), *recipe)
         snapshot = job.snapshot(groups).with_background(split.background)
         clusters = find_clusters(snapshot.groups, split.members, Random(job.seed))
-        has_changed = bool(scarce or split.background) or split.groups is not winner.mixture
+        has_changed = bool(scarce or split.background or aside.weight) or split.groups is not winner.mixture
         return {**replace(snapshot, calibration=calibration, clusters=clusters).state(), "changed": has_changed}
 
     found = Snapshot.from_state(state := job.ranks.from_first(finish))
     return replace(found, mixture=found.mixture.to(job.device)), state["changed"]
 
 
-def _separated(mixture: Mixture, rows: Rows, aside: float, plan: Plan) -> Separated:
+def _separated(mixture: Mixture, rows: Rows, aside: Aside, plan: Plan) -> Separated:
     """The groups, without stray rows and without bridges."""
     if plan.on_grid:
         return Separated(mixture, None, rows, [])
@@ -54,11 +56,12 @@ def _separated(mixture: Mixture, rows: Rows, aside: float, plan: Plan) -> Separa
     return replace(split, groups=groups)
 
 
-def _as_it_is(job: Job, winner: Entrant, aside: float, plan: Plan) -> Snapshot:
+def _as_it_is(job: Job, winner: Entrant, aside: Aside, plan: Plan) -> Snapshot:
     """The model of a mixture that came with its clusters, and with the log-densities of rows left out in turn."""
     mixture, held_out, snapshot = winner.mixture, winner.held_out, job.snapshot(winner.mixture)
-    if aside and has_room_for_background(mixture, plan.rules.max_components):
-        snapshot = snapshot.with_background(broad_component(mixture, aside / job.data.sample.total_weight))
+    if aside.weight and has_room_for_background(mixture, plan.rules.max_components):
+        share = aside.weight / job.data.sample.total_weight
+        snapshot = snapshot.with_background(broad_component(mixture, share, aside.lone))
     calibration = Calibration.from_scores(held_out.values[:, 0], held_out.weights) if held_out else None
     return replace(snapshot, calibration=calibration, clusters=winner.clusters)
 

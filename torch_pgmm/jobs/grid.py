@@ -17,6 +17,7 @@ from torch_pgmm.runtime.devices import full_precision
 from torch_pgmm.selection.candidates import Candidate
 from torch_pgmm.selection.choose import Entrant
 from torch_pgmm.selection.plan import Plan
+from torch_pgmm.selection.screen import Aside
 from torch_pgmm.selection.search import default_components
 
 
@@ -27,7 +28,7 @@ class OnGrid:
         self._job, self._criterion, self._starts = job, criterion, starts_for(job)
         self.rows = rows_for_start(job, self._starts[0]).distinct()
         self.path: list[Candidate] = []
-        self.aside = 0.0
+        self.aside = Aside(self.rows[:0])
 
     def search(self, plan: Plan) -> list[Entrant]:
         job, entrants = self._job, []

@@ -16,8 +16,8 @@ from torch_pgmm.runtime.devices import Random, full_precision
 from torch_pgmm.selection.candidates import Candidate, candidate
 from torch_pgmm.selection.choose import Entrant
 from torch_pgmm.selection.criterion import Scored
-from torch_pgmm.selection.fill_values import screen
 from torch_pgmm.selection.plan import Plan
+from torch_pgmm.selection.screen import screen
 from torch_pgmm.selection.search import SearchHooks
 from torch_pgmm.selection.structures import find_entrants, refitted
 
@@ -27,7 +27,7 @@ MOST_MEASURED_ROWS = 2**15  # of a mixture that needs no refit: a pass over more
 class InMemory(SearchHooks):
     """A route has the distinct `rows` to plan on, a `search`, a `refit` of the winner, and the `path` of candidates.
 
-    `aside` is the weight of the rows that were left out for their fill values. Rank 0 does the work.
+    `aside` holds the rows that the search is spared. Rank 0 does the work.
     As the search's hooks, it sends the path's runs through Lightning if that is in use.
     """
 

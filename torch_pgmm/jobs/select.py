@@ -163,7 +163,7 @@ def _finish(job: Job, route: Route, winner: Entrant, plan: Plan, fades: bool) ->
     mixture, best = route.refit(winner, plan)
     snapshot, has_changed = finished(job, replace(winner, mixture=mixture), route.rows, route.aside, plan)
     if has_changed:  # a fill value would swamp the figures
-        sample = route.rows if route.aside else job.data.sample if fades else None
+        sample = route.rows if route.aside.filled else job.data.sample if fades else None
         route.path.append(best := measure(job, snapshot.live, best.lam, plan.rules.criterion, sample))
     if len(mixture) == (limit := plan.rules.max_components) and not job.interrupted:
         message = f"The best model has max_components={limit} components, and more may fit better: raise it."

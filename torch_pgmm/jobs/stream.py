@@ -11,8 +11,8 @@ from torch_pgmm.jobs.measure import totals
 from torch_pgmm.selection.candidates import Candidate, candidate
 from torch_pgmm.selection.choose import Entrant
 from torch_pgmm.selection.criterion import Criterion, summarise
-from torch_pgmm.selection.fill_values import BatchScreen, screen
 from torch_pgmm.selection.plan import Plan, Rules
+from torch_pgmm.selection.screen import Aside, BatchScreen, screen
 from torch_pgmm.selection.streaming import StreamingSearch
 
 REFIT_PASSES, REFIT_TOL = 12, 1e-5  # the second is in log-likelihood for each row.
@@ -39,7 +39,7 @@ class OnStream:
         job.data.sample = stream.sample()
         self._job, self._stream, self._floor = job, stream, stream.floor
         kept, aside = screen(job.data.sample, job.data.columns)
-        self.rows, self.aside = kept.distinct(), aside + sum(job.ranks.gather(batches.aside))
+        self.rows, self.aside = kept.distinct(), Aside(aside.lone, aside.filled + sum(job.ranks.gather(batches.aside)))
         self.path: list[Candidate] = []
 
     def search(self, plan: Plan) -> list[Entrant]:

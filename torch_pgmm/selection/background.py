@@ -16,8 +16,8 @@ from torch_pgmm.kernels import scoring
 from torch_pgmm.kernels.p_values import background_probability
 from torch_pgmm.runtime.devices import Random, full_precision
 from torch_pgmm.runtime.transfers import CPU, transferred
+from torch_pgmm.selection.screen import FEWEST_ROWS, Aside
 
-FEWEST_ROWS = 4.5  # of a group, unless the typical component has less than four times as many
 CONTRAST = 2.0  # in nats: how far the groups' density must rise above a uniform one, on average over their rows
 HALO_WIDTH, HALO_SHARE = 4.0, 0.25  # in the other components' standard deviations; a heavier one is a group
 JUDGED_ROWS, ROUNDS = 4096, 3
@@ -36,38 +36,41 @@ class Separated:
 
 
 def separate(
-    mixture: Mixture, rows: Rows, floor: Tensor | None = None, aside: float = 0.0, max_components: int | None = None
+    mixture: Mixture,
+    rows: Rows,
+    floor: Tensor | None = None,
+    aside: Aside | None = None,
+    max_components: int | None = None,
 ) -> Separated:
     """The groups and the background of a mixture that was fitted to `rows`. Clean rows give the mixture back.
 
-    Given the variance `floor`, the groups are refitted without the background's rows. `aside` is the weight of rows
-    that were left out of the fit for their fill values, which count towards the background's share.
+    Given the variance `floor`, the groups are refitted without the background's rows. The rows that were set `aside`
+    before the fit belong to it too.
     """
     with full_precision(rows.device):
         weights, log_dets, variances, overall = _on_host(*_outline(mixture))
         counts = weights * max(rows.total_weight, len(rows))
-        is_stray = counts < min(FEWEST_ROWS, float(weights @ counts) / 4)
+        is_stray = counts < min(FEWEST_ROWS, float(weights @ counts) / 4)  # unless all components are small
         if not has_room_for_background(mixture):  # stray rows are then left with a low density
             kept = np.flatnonzero(~is_stray).tolist()
             return Separated(_picked(mixture, kept), None, rows, kept)
         is_stray |= _is_halo(weights * ~is_stray, log_dets / mixture.n_features, variances / overall)
         is_group, own = _dissolved(mixture, rows, is_stray)
         kept = np.flatnonzero(is_group).tolist()
-        if (own is None and not aside) or len(kept) >= (max_components or math.inf):
+        lone, filled = aside or Aside(rows[:0])
+        if not (own or lone or filled) or len(kept) >= (max_components or math.inf):
             return Separated(mixture, None, rows, list(range(len(mixture))))
-        groups, members, total = _picked(mixture, kept), rows, rows.total_weight + aside
-        for _ in range(ROUNDS):
-            if own is None:
-                break
+        groups, members, total = _picked(mixture, kept), rows, rows.total_weight + lone.total_weight + filled
+        rounds, own = ROUNDS if own else 0, Rows.join([own, lone])
+        for _ in range(rounds):
             background = broad_component(groups, own.total_weight / total, own)
             chance = background_probability(with_background(groups, background), rows.values, "marginalize")
-            own, members = _weighted(rows, chance)[chance > 1e-3], rows[chance <= 0.5]
+            own, members = Rows.join([_weighted(rows, chance)[chance > 1e-3], lone]), rows[chance <= 0.5]
             if floor is not None:
                 groups = m_step(e_step(groups, _weighted(rows, 1 - chance)), groups, LogPenalty(0), floor)
-        if not aside and len(members) == len(rows):
+        if not (lone or filled) and len(members) == len(rows):
             return Separated(groups, None, rows, kept)
-        share = (aside + (own.total_weight if own else 0)) / total
-        return Separated(groups, broad_component(groups, share, own), members, kept)
+        return Separated(groups, broad_component(groups, (filled + own.total_weight) / total, own), members, kept)
 
 
 def _on_host(*parts: Tensor) -> list[np.ndarray]:
@@ -86,7 +89,7 @@ def _is_halo(weights: np.ndarray, log_variances: np.ndarray, spans: np.ndarray) 
     return is_halo & (weights @ is_halo < HALO_SHARE)
 
 
-def _dissolved(mixture: Mixture, rows: Rows, is_stray: np.ndarray) -> tuple[np.ndarray, Rows | None]:
+def _dissolved(mixture: Mixture, rows: Rows, is_stray: np.ndarray) -> tuple[np.ndarray, Rows]:
     """Which components hold their own against a uniform density on the rows' box, and the rows that this takes.
 
     It maximises sum_i log((1 - s) f_G(x_i) + s / volume) - |G| price over the share s and the set G of components,
@@ -128,7 +131,7 @@ def _dissolved(mixture: Mixture, rows: Rows, is_stray: np.ndarray) -> tuple[np.n
             break
         best, is_group, chance = scores[winner], trials[winner], chances[winner]
     if chance is None:
-        return is_group, None
+        return is_group, rows[:0]
     chance = np.maximum(chance, is_stray[log_joint.argmax(0)])
     return is_group, _weighted(judged, torch.from_numpy(chance).to(mixture.means))[
         torch.from_numpy(np.flatnonzero(chance > 1e-3)).to(rows.device)

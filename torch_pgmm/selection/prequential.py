@@ -16,7 +16,7 @@ from torch_pgmm.kernels.p_values import comparable_log_density
 from torch_pgmm.runtime.devices import full_precision, moved
 from torch_pgmm.runtime.transfers import CPU, transferred
 from torch_pgmm.selection.background import separate
-from torch_pgmm.selection.fill_values import BatchScreen
+from torch_pgmm.selection.screen import BatchScreen
 from torch_pgmm.selection.streaming import StreamingSearch
 
 SCORED_ROWS, KEPT_SCORES = 256, 4096  # of a batch, and in all

@@ -1,8 +1,9 @@
-"""Finds values such as 1e20 or -9999, which stand for a missing one. Beside them a column's real spread vanishes."""
+"""Keeps from the search what would mislead it: fill values such as 1e20 or -9999, and lone rows far from all others."""
 
 import math
 import warnings
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,18 +15,55 @@ GAP = 100.0  # how many times as far from the median as all the others a lone va
 STREAM_GAP = 1e4  # the same within a batch, where a rare group shows only one row at a time
 ORDINARY_VALUES = 10  # distinct ones for each fill value, without which a column has no scale to judge by
 MOST_ASIDE = 0.25  # of the rows; more are a part of the data, which the user must see to
-SCALE_ROWS, NAMED_CELLS = 256, 5
+FAR = 4.0  # how many times as far from the median as nine rows in ten a lone row must lie
+FEWEST_ROWS = 4.5  # of a group
+SCALE_ROWS, MOST_FAR_ROWS, NAMED_CELLS = 256, 256, 5
 
 Cells = list[tuple[int, Tensor]]  # columns, each with row numbers
 
 
-def screen(rows: Rows, columns: Sequence[str] | None = None) -> tuple[Rows, float]:
-    """The rows without a fill value, and the weight of the others. It warns of the cells."""
-    if not (cells := fill_cells(rows.values, GAP)):
-        return rows, 0.0
-    is_aside = _rows_among(cells, rows)
-    _warn(cells, rows.values, columns, 0 if rows.stands_for is None else None, bool(is_aside.any()))
-    return rows[~is_aside], float(rows.all_weights()[is_aside].sum())
+class Aside(NamedTuple):
+    """What a search is spared."""
+
+    lone: Rows  # far from all others; they shape the background
+    filled: float = 0.0  # the weight of the rows with a fill value, which would stretch it beyond use
+
+    @property
+    def weight(self) -> float:
+        return self.lone.total_weight + self.filled
+
+
+def screen(rows: Rows, columns: Sequence[str] | None = None) -> tuple[Rows, Aside]:
+    """The rows to search, and the others. It warns of fill values."""
+    filled = 0.0
+    if cells := fill_cells(rows.values, GAP):
+        is_filled = _rows_among(cells, rows)
+        _warn(cells, rows.values, columns, 0 if rows.stands_for is None else None, bool(is_filled.any()))
+        rows, filled = rows[~is_filled], float(rows.all_weights()[is_filled].sum())
+    if (is_lone := lone_rows(rows)) is None:
+        return rows, Aside(rows[:0], filled)
+    return rows[~is_lone], Aside(rows[is_lone], filled)
+
+
+def lone_rows(rows: Rows) -> Tensor | None:
+    """A mask of any rows that lie far out, with too few others within half that distance for a group.
+
+    In many columns a search would rather stretch a group over such a row than pay for a component.
+    """
+    if len(rows) <= ORDINARY_VALUES:
+        return None
+    centres, scales = _robust_scales(rows.values)
+    units = scales.reciprocal().nan_to_num(0, 0) / math.sqrt(rows.n_features)
+    parts = rows.values.split(max(2**18 // rows.n_features, 1))
+    radii = torch.cat([(part - centres).mul_(units).nan_to_num_(0).norm(dim=1) for part in parts])
+    outer = radii.topk(len(rows) // 10 + 1)
+    if not (n_far := min(int((outer.values > FAR * outer.values[-1].clamp(min=1)).sum()), MOST_FAR_ROWS)):
+        return None
+    places, others = outer.indices[:n_far], outer.indices[: 4 * MOST_FAR_ROWS]
+    points = ((rows.values[others] - centres) * units).nan_to_num(0)
+    is_near = torch.cdist(points[:n_far], points) < radii[places, None] / 2
+    is_lone = (is_near * rows.as_counts().all_weights()[others]).sum(1) < FEWEST_ROWS
+    return torch.zeros_like(radii, dtype=torch.bool).index_put((places,), is_lone) if is_lone.any() else None
 
 
 class BatchScreen:
@@ -68,9 +106,7 @@ def fill_cells(values: Tensor, gap: float) -> Cells:
     """
     if len(values) <= ORDINARY_VALUES:
         return []
-    some = values[torch.arange(min(len(values), SCALE_ROWS), device=values.device) * 1_000_003 % len(values)]
-    centres = median(some, 0)
-    scales = median((some - centres).abs().masked_fill(some == centres, math.nan), 0).nan_to_num(0)
+    centres, scales = _robust_scales(values)
     extents = torch.stack([values.amin(0), values.amax(0)]).sub(centres).abs().amax(0)
     found = []
     for column in (~(extents <= gap * scales)).nonzero()[:, 0].tolist():  # the others need no sorting
@@ -81,6 +117,13 @@ def fill_cells(values: Tensor, gap: float) -> Cells:
         for (last,) in (ordered[:most] / ordered[1 : most + 1] > gap * counts**2).nonzero()[-1:].tolist():
             found.append((column, (distances >= ordered[last]).nonzero()[:, 0]))
     return found
+
+
+def _robust_scales(values: Tensor) -> tuple[Tensor, Tensor]:
+    """Each column's median, and the median distance from it of the values that differ, on rows from all over."""
+    some = values[torch.arange(min(len(values), SCALE_ROWS), device=values.device) * 1_000_003 % len(values)]
+    centres = median(some, 0)
+    return centres, median((some - centres).abs().masked_fill(some == centres, math.nan), 0).nan_to_num(0)
 
 
 def _rows_among(cells: Cells, rows: Rows) -> Tensor:

@@ -20,6 +20,7 @@ from torch_pgmm.em.discrete import Repeats
 from torch_pgmm.selection.background import Separated
 
 SEARCH, PLAN = "torch_pgmm.selection.search.", "torch_pgmm.selection.plan."
+CUTS = "torch_pgmm.selection.moves.neighbourhoods."
 K = "paper families"
 
 
@@ -32,6 +33,8 @@ MECHANISMS: dict[str, tuple[str, dict[str, Any]]] = {
     "the penalty (moves alone)": (f"{K} blobs tables", {SEARCH + "path_lambda": lambda *_: 0.0}),
     "the moves (penalty alone, on the paper's grid)": (f"{K} blobs", {"options": {"search": "grid"}}),
     "splits": (f"{K} cytometry", {SEARCH + "propose_splits": nothing}),
+    "the cut round the farthest row": ("rare", {CUTS + "_around_farthest_row": lambda white, far: far > math.inf}),
+    "the cut round the densest spot": ("rare", {CUTS + "_around_densest_spot": lambda white, far, *_: far > math.inf}),
     "the doubling of a crowded start": ("crowded repeats", {SEARCH + "CROWDED": math.inf}),
     "the restart of small components": ("public", {SEARCH + "STRETCHABLE": 0}),
     "the budget": ("cytometry", {SEARCH + "BUDGET": math.inf}),

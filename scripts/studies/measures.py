@@ -43,6 +43,17 @@ def crowded() -> Cases:
         yield 10 * rng.normal(size=(k, d)).repeat(each, 0) + rng.normal(size=(k * each, d)), k
 
 
+def rare() -> Cases:
+    """A small group far from a large one, and a tight one within it."""
+    rng = np.random.default_rng(0)
+    for n_rows, n_rare, d, gap, width in (
+        (150_000, 90, 16, 3, 1),
+        (150_000, 90, 4, 5, 1),
+        (20_000, 30, 8, 4, 1),
+    ) * 2 + ((5000, 40, 5, 0.5, 0.03),) * 4:
+        yield np.r_[rng.normal(size=(n_rows, d)), gap + width * rng.normal(size=(n_rare, d))].astype(np.float32), 2
+
+
 def repeats() -> Cases:
     """Palettes, rounded values and copied records."""
     rng = np.random.default_rng(0)
@@ -101,7 +112,7 @@ def agreement(**options: Any) -> float:
 
 
 MEASURES: dict[str, Callable[..., float]] = {
-    **{cases.__name__: partial(share_right, cases) for cases in (paper, families, crowded, repeats)},
+    **{cases.__name__: partial(share_right, cases) for cases in (paper, families, crowded, rare, repeats)},
     "dirty": partial(mean_ari, dirty, noise=True),
     "tables": partial(mean_ari, partial(labelled, "tables", "more_tables")),
     "public": public,

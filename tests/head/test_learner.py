@@ -133,6 +133,14 @@ def test_outliers_share_one_background_and_p_values_stay_rates(d, share, covaria
     assert torch.equal(loaded(x[:128]), head.train()(x[:128])) and torch.equal(loaded(x), head(x))
 
 
+def test_even_noise_is_not_cut_into_tiles():
+    x = with_noise(12_800, 2, 0.2)[0]
+    head = fed(x[:6400]).train()
+    for batch in x[6400:].split(128):
+        head(batch)
+        assert head.model.n_components == 4
+
+
 def test_a_group_that_turns_up_in_the_background_gets_a_component():
     x = with_noise(15_360, 2, 0.05)[0]
     x[5120::20] = normal(512, 2, seed=3).float() + torch.tensor([40, 0])

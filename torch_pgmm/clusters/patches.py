@@ -54,14 +54,13 @@ class Evidence:
         somewhat and are not Gaussian, as in a skewed or heavy-tailed blob. The burden of proof rises with the share,
         since in a shape that holds all rows the components are the only structure there is.
         """
-        counts, burden = self._counts[members], (1 + share) / 2
-        n_axes, d = self._sample.points.shape[1], self._sample.whitened.shape[1]
+        counts, d, burden = self._counts[members], self._sample.whitened.shape[1], (1 + share) / 2
         blur = self._confusion[np.ix_(members, members)].sum(1).mean()
         flatness = counts @ (self._geary[members] - _GEARY) / (_GEARY_ERROR * math.sqrt(counts.sum()))
         freedom = len(members) * d
         skew = (counts @ self._skewness[members] / (2 * d + 4) - freedom) / math.sqrt(2 * freedom)  # from chi-squared
         is_misfit = math.hypot(max(skew, 0), flatness) > SIGNIFICANT * burden and blur > BLURRED / 2 * share**2
-        is_flat = flatness > SIGNIFICANT * burden * n_axes / 2  # among more axes, one flat one says less of a curve
+        is_flat = flatness > SIGNIFICANT * burden * math.sqrt(d / 2)  # of many axes, one is often flat
         return bool(blur > BLURRED * burden or is_flat or is_misfit)
 
 

@@ -54,6 +54,15 @@ def rare() -> Cases:
         yield np.r_[rng.normal(size=(n_rows, d)), gap + width * rng.normal(size=(n_rare, d))].astype(np.float32), 2
 
 
+def late() -> Cases:
+    """Streams in which a small group turns up near the end."""
+    rng = np.random.default_rng(0)
+    for d in (2, 8, 16) * 2:
+        x = rng.normal(size=(40_000, d)) + 10 * rng.integers(2, size=(40_000, 1))
+        x[-2000::40] = rng.normal(size=(50, d)) - 12 / d**0.5
+        yield iter(np.split(x, 40)), 3
+
+
 def repeats() -> Cases:
     """Palettes, rounded values and copied records."""
     rng = np.random.default_rng(0)
@@ -113,6 +122,7 @@ def agreement(**options: Any) -> float:
 
 MEASURES: dict[str, Callable[..., float]] = {
     **{cases.__name__: partial(share_right, cases) for cases in (paper, families, crowded, rare, repeats)},
+    "late": partial(share_right, late, reservoir_size=4096),
     "dirty": partial(mean_ari, dirty, noise=True),
     "tables": partial(mean_ari, partial(labelled, "tables", "more_tables")),
     "public": public,

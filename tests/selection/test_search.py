@@ -16,9 +16,14 @@ from torch_pgmm.selection import criterion, search
 def test_the_penalty_prunes_a_start_before_any_merge(monkeypatch):
     x = example_two().sample(1000, seed=0)
     penalized = pgmm.select(x, max_components=50).path
-    monkeypatch.setattr(search, "path_lambda", lambda mixture, n_rows: 0.0)
+    monkeypatch.setattr(search, "path_lambda", lambda *_: 0.0)
     plain = pgmm.select(x, max_components=50).path
     assert plain[0].n_components == 50 and penalized[0].n_components < 40 and len(penalized) < len(plain)
+
+
+def test_the_penalty_spares_a_small_tight_group():
+    x = torch.cat([normal(5000, 5), 0.5 + 0.03 * normal(40, 5, seed=1)])
+    assert pgmm.select(x).model.n_components == 2
 
 
 def test_a_spent_budget_reaches_as_good_a_score_with_fewer_trials(monkeypatch):

@@ -28,8 +28,10 @@ STRETCHABLE = 12  # rows for each parameter, below which one stray row can hold 
 PATIENCE = 4  # moves of a kind that may fail in a round; the path may take twice as many steps past its best
 BUDGET = 2.5e9  # rows x parameters over all trials, at which a gain of 1 in the score for each row is negligible
 MOST_NEGLIGIBLE = 0.3  # in the score, for each row
-# On the path a component dies below this many rows for each parameter, but never above this share of the average one.
-ROWS_PER_PARAMETER, MOST_PRUNED = 2.0, 0.3
+# A component dies below so many rows for each parameter: of an over-seeded start, and further down the path, where the
+# light ones may be real. The second is the rule of minimum message length (Figueiredo and Jain, 2002).
+START_ROWS, PATH_ROWS = 2.0, 0.5
+MOST_PRUNED = 0.3  # of the average component's rows: a higher bar would kill most of them at once
 
 
 class SearchHooks:
@@ -51,12 +53,12 @@ class SearchHooks:
 
 def default_components(like: Mixture, n_rows: int) -> int:
     """The root of n, as far as the components have rows for their parameters; but 16 may always be tried."""
-    return min(math.ceil(math.sqrt(n_rows)), max(int(n_rows / ROWS_PER_PARAMETER / like.parameters_each), 16))
+    return min(math.ceil(math.sqrt(n_rows)), max(int(n_rows / START_ROWS / like.parameters_each), 16))
 
 
-def path_lambda(mixture: Mixture, n_rows: float) -> float:
-    """min(2 / n, 0.3 / (K D_f)). The penalty takes a share lam D_f from each weight, so spare components starve."""
-    return min(ROWS_PER_PARAMETER / n_rows, MOST_PRUNED / (len(mixture) * mixture.parameters_each))
+def path_lambda(mixture: Mixture, n_rows: float, rows_each: float) -> float:
+    """The penalty takes a share lam D_f from each weight, which here is `rows_each` rows for each parameter."""
+    return min(rows_each / n_rows, MOST_PRUNED / (len(mixture) * mixture.parameters_each))
 
 
 class Search:
@@ -134,10 +136,11 @@ class Search:
         check_memory(size, rows.n_features, self._like.covariance.factor[0].numel(), rows.device)
         if is_sampled := len(rows) > 1.5 * self._path_rows(size):
             on_sample = criterion.lenient_on(rows.subsample(self._path_rows(size), self._random))
+        rows_each = START_ROWS if isinstance(start, int) else PATH_ROWS
         if isinstance(start, int):
             start = initial_mixture(on_sample.rows, size, self._like, criterion.floor, self._random, self._start)
         price = on_sample.typical_price(start)
-        for local, lam, next_change in self._path(start, on_sample, price):
+        for local, lam, next_change in self._path(start, on_sample, price, rows_each):
             if is_sampled and next_change < 0 and not self._hooks.is_stopped:
                 continue
             results.append(criterion.score(local.mixture) if is_sampled else local)
@@ -156,10 +159,13 @@ class Search:
                 break
         return results
 
-    def _path(self, mixture: Mixture, criterion: Criterion, price: float) -> Iterator[tuple[Scored, float, float]]:
+    def _path(
+        self, mixture: Mixture, criterion: Criterion, price: float, rows_each: float
+    ) -> Iterator[tuple[Scored, float, float]]:
         """Penalized runs with merges between them: each one's score, lambda, and what the best merge would change."""
         while True:
-            penalty = penalty_named(self._rules.penalty, path_lambda(mixture, criterion.n_rows))
+            penalty = penalty_named(self._rules.penalty, path_lambda(mixture, criterion.n_rows, rows_each))
+            rows_each = PATH_ROWS
             mixture = self._hooks.run(mixture, criterion.rows, penalty, criterion.floor, PATH_PASSES, 0.02 * price)
             merges = propose_merges(scored := criterion.score(mixture), criterion)
             yield scored, penalty.lam, merges[0].change if merges else math.inf

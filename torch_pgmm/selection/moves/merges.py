@@ -10,7 +10,7 @@ from torch_pgmm.kernels.base import LOG_NEGLIGIBLE
 from torch_pgmm.selection.criterion import Criterion, Scored
 from torch_pgmm.selection.moves.move import Move
 
-PARTNERS = 2
+PARTNERS = 2  # neighbours with which each component is tried: one on either side, along a chain
 
 
 def propose_merges(scored: Scored, criterion: Criterion) -> list[Move]:

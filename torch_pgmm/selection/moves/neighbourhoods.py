@@ -12,7 +12,7 @@ from torch_pgmm.em.steps import kernel_for
 from torch_pgmm.runtime.devices import Random, eigh
 from torch_pgmm.selection.rarity import tail_surprise
 
-KURTOSIS_STARTS, ANCHORS = 4, 24
+KURTOSIS_STARTS = 4  # axes from which the flattest is sought, since the fixed point is only a local one
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,7 @@ class Assignment:
         return Neighbourhoods(values, weights, stands_for)
 
 
-def cuts(groups: Neighbourhoods, parents: Mixture, scale: Tensor, random: Random, quick: bool) -> list[Tensor]:
+def cuts(groups: Neighbourhoods, parents: Mixture, scale: Tensor, quick: bool) -> list[Tensor]:
     """(G, m) masks: guesses at the rows of a second component in each group. The `quick` ones seek no rare cluster."""
     centred = groups.centred(parents.means)
     white, shares = parents.covariance.whiten(centred), groups.shares
@@ -85,13 +85,7 @@ def cuts(groups: Neighbourhoods, parents: Mixture, scale: Tensor, random: Random
         _along_longest_axis(centred / scale.unsqueeze(1), shares),
         distances > (distances * shares).sum(1, keepdim=True),  # concentric
     ]
-    if quick:
-        return halves
-    return [
-        *halves,
-        _around_farthest_row(white, distances),
-        _around_densest_spot(white, distances, shares, parents.covariance.min_rows, random),
-    ]
+    return halves if quick else [*halves, _around_farthest_row(white, distances)]
 
 
 def cut_along_flattest_axis(groups: Neighbourhoods, evidence: Neighbourhoods, parents: Mixture) -> Tensor:
@@ -127,16 +121,3 @@ def _around_farthest_row(white: Tensor, distances: Tensor) -> Tensor:
     farthest = distances.max(1, keepdim=True)
     anchor = white.take_along_dim(farthest.indices.unsqueeze(1), dim=2)
     return (anchor.mT @ white).squeeze(1) > farthest.values / 2
-
-
-def _around_densest_spot(white: Tensor, distances: Tensor, weights: Tensor, min_rows: int, random: Random) -> Tensor:
-    """The ball that holds the most rows for what the component's density says it should."""
-    n_features, size = white.shape[1:]
-    drawn = (random.uniform(*weights.shape, like=weights) * (weights > 0)).topk(min(ANCHORS, size)).indices
-    anchors = white.take_along_dim(drawn.unsqueeze(1), dim=2)
-    anchor_distances = distances.gather(1, drawn)
-    gaps = torch.baddbmm(anchor_distances.unsqueeze(2) + distances.unsqueeze(1), anchors.mT, white, alpha=-2)
-    gaps = gaps.masked_fill_(weights.unsqueeze(1) == 0, torch.inf)
-    radii = gaps.topk(min(2 * min_rows, size), largest=False, sorted=False).values.amax(2).clamp(min=1e-12)
-    best = (anchor_distances - n_features * radii.log()).argmax(1, keepdim=True)
-    return gaps.take_along_dim(best.unsqueeze(2), dim=1).squeeze(1) <= radii.gather(1, best)

@@ -14,11 +14,16 @@ from torch_pgmm.selection.criterion import Criterion, Scored
 from torch_pgmm.selection.moves.move import Move
 from torch_pgmm.selection.moves.neighbourhoods import Assignment, Neighbourhoods, cut_along_flattest_axis, cuts
 
+# EM steps: for every cut on a small sample; and for the best cut on a larger one, in all and before a first look.
 SCREENING_STEPS, FOLLOW_UP_STEPS, QUICK_STEPS = 3, 8, 3
 HOPELESS_GAIN = 0.25  # of the price: if no pair has gained this after the quick steps, the others are spared
-MAX_KURTOSIS_FEATURES = 64
-MAX_VALUES, MAX_FUSED_VALUES, MAX_DEVICE_VALUES = 2**21, 2**23, 2**24  # held at once
-FLOAT32_CANCELLATION = 3e4
+MAX_KURTOSIS_FEATURES = 64  # columns; with more, no sample at hand has the d^2 rows that fourth moments take
+MAX_VALUES, MAX_FUSED_VALUES, MAX_DEVICE_VALUES = (
+    2**21,
+    2**23,
+    2**24,
+)  # held at once, by torch's kernels, ours and a GPU's
+FLOAT32_CANCELLATION = 3e4  # the `cancellation` up to which float32 keeps a log-density within 1e-3
 
 
 def propose_splits(scored: Scored, criterion: Criterion, random: Random, quick: bool = False) -> list[Move]:
@@ -49,7 +54,7 @@ def propose_splits(scored: Scored, criterion: Criterion, random: Random, quick: 
         screening = follow_up = _PairFits(assignment.neighbourhoods(part, few_rows, origins[part]), parents, criterion)
         if many_rows > few_rows:
             follow_up = _PairFits(assignment.neighbourhoods(part, many_rows, origins[part]), parents, criterion)
-        children = screening.best_of_cuts(follow_up, scale, random, quick)
+        children = screening.best_of_cuts(follow_up, scale, quick)
         children, gains, stands_for = follow_up.improve(children, QUICK_STEPS)
         if not quick and (gains > HOPELESS_GAIN * criterion.price(mixture.parameters_each, stands_for)).any():
             children, gains, stands_for = follow_up.improve(children, FOLLOW_UP_STEPS - QUICK_STEPS)
@@ -78,8 +83,8 @@ class _PairFits:
         self.parents = fitted.with_weights(torch.ones_like(parents.weights))
         self._baseline = self._kernel.evaluate(self.parents)[0]
 
-    def best_of_cuts(self, larger: "_PairFits", scale: Tensor, random: Random, quick: bool) -> Mixture:
-        guesses = cuts(self.groups, self.parents.to(scale.dtype), scale, random, quick)
+    def best_of_cuts(self, larger: "_PairFits", scale: Tensor, quick: bool) -> Mixture:
+        guesses = cuts(self.groups, self.parents.to(scale.dtype), scale, quick)
         if not quick and 1 < self.parents.n_features <= MAX_KURTOSIS_FEATURES:
             guesses.append(cut_along_flattest_axis(self.groups, larger.groups, larger.parents.to(scale.dtype)))
         masks = torch.stack(guesses, dim=1)

@@ -33,7 +33,8 @@ class Evidence:
 
     def __init__(self, sample: Sample) -> None:
         self._sample = sample
-        self._counts, self._geary, self._skewness = np.zeros((3, len(sample.gaps)))
+        self._counts, self._skewness = np.zeros((2, len(sample.gaps)))
+        self._geary = np.zeros((len(sample.gaps), 2))
         self._confusion = np.zeros((len(self._counts),) * 2)  # [j, k]: the mean posterior of k over j's rows
         for index in np.unique(sample.labels):
             own = np.flatnonzero(sample.posterior[index] > 1e-3)
@@ -41,9 +42,12 @@ class Evidence:
             shares /= shares.sum()
             self._counts[index] = 1 / np.square(shares).sum()  # Kish's effective number
             self._confusion[index] = np.einsum("kn,n->k", sample.posterior[:, own], shares)
-            # Geary's ratio E|z| along the longest axis, and the skewness of Móri, Rohatgi and Székely, |E[|z|² z]|².
-            self._geary[index] = (shares * np.abs(_standardised(sample.points[own], shares)[:, -1])).sum()
-            white = _standardised(sample.whitened[own], shares)
+            longest, white = (
+                _standardised(sample.points[own], shares)[:, -1],
+                _standardised(sample.whitened[own], shares),
+            )
+            # Geary's ratio E|z|, on the longest axis and on all; and Móri, Rohatgi and Székely's skewness.
+            self._geary[index] = (shares * np.abs(longest)).sum(), (shares * np.abs(white).mean(1)).sum()
             self._skewness[index] = np.square(np.einsum("n,nd->d", shares * np.square(white).sum(1), white)).sum()
         np.fill_diagonal(self._confusion, 0)
 
@@ -56,11 +60,12 @@ class Evidence:
         """
         counts, d, burden = self._counts[members], self._sample.whitened.shape[1], (1 + share) / 2
         blur = self._confusion[np.ix_(members, members)].sum(1).mean()
-        flatness = counts @ (self._geary[members] - _GEARY) / (_GEARY_ERROR * math.sqrt(counts.sum()))
+        flatness, mean_flatness = counts @ (self._geary[members] - _GEARY) / (_GEARY_ERROR * math.sqrt(counts.sum()))
         freedom = len(members) * d
         skew = (counts @ self._skewness[members] / (2 * d + 4) - freedom) / math.sqrt(2 * freedom)  # from chi-squared
-        is_misfit = math.hypot(max(skew, 0), flatness) > SIGNIFICANT * burden and blur > BLURRED / 2 * share**2
-        is_flat = flatness > SIGNIFICANT * burden * math.sqrt(d / 2)  # of many axes, one is often flat
+        is_misfit = math.hypot(max(skew, 0), flatness) > SIGNIFICANT and blur > BLURRED / 2 * share**2
+        # Of many axes one is often flat, so a curve's flatness counts for less among them, and a box's for more.
+        is_flat = max(flatness / math.sqrt(d / 2), mean_flatness * math.sqrt(d)) > SIGNIFICANT * burden
         return bool(blur > BLURRED * burden or is_flat or is_misfit)
 
 

@@ -20,7 +20,8 @@ from torch_pgmm.selection.screen import FEWEST_ROWS, Aside
 
 CONTRAST = 2.0  # in nats: how far the groups' density must rise above a uniform one, on average over their rows
 HALO_WIDTH, HALO_SHARE = 4.0, 0.25  # in the other components' standard deviations; a heavier one is a group
-JUDGED_ROWS, ROUNDS = 4096, 3
+JUDGED_ROWS = 4096
+ROUNDS, SHARE_ROUNDS = 2, 6  # of EM: for the groups beside the background, and for the share of a uniform density
 
 
 @dataclass(frozen=True)
@@ -118,7 +119,7 @@ def _dissolved(mixture: Mixture, rows: Rows, is_stray: np.ndarray) -> tuple[np.n
         trials = is_group & np.vstack([sparseness >= ranks, sparseness != ranks[: len(ranks) * (len(ranks) > 1)]])
         densities = trials @ joint / (trials @ weights)[:, None]
         shares = np.clip(1 - trials @ weights, 0.01, 0.99)[:, None]
-        for _ in range(2 * ROUNDS):
+        for _ in range(SHARE_ROUNDS):
             totals = (1 - shares) * densities + shares * uniform
             chances, used = shares * uniform / totals, shares
             shares = (chances @ counts / n_rows)[:, None].clip(1e-9, 1 - 1e-9)

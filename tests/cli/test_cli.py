@@ -317,3 +317,11 @@ def test_a_stopped_run_resumes_to_the_same_result(stop, pgmm_):
 def test_fit_says_once_that_it_lacks_the_compiled_kernel(backend, pgmm_):
     printed = pgmm_("fit", "example:one", "--out=out", "--n-components=2", "--max-epochs=2", "--exact")
     assert printed.err.count("without the compiled kernel") == (backend == "torch")
+
+
+def test_tasks_of_srun_with_other_data_are_not_joined(pgmm_, monkeypatch):
+    monkeypatch.setattr("torch_pgmm.training.processes.is_one_of_srun", lambda: True)
+    monkeypatch.setattr(
+        "torch_pgmm.runtime.ranks.Ranks.gather", lambda _, own: [own, *["b.csv b"] * isinstance(own, str)]
+    )
+    assert "--devices 1 to fit alone" in pgmm_("fit", "data.csv", "--out=out", "--devices=1", status=2).err

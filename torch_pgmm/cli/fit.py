@@ -1,6 +1,5 @@
 """`pgmm fit`."""
 
-import json
 import math
 import tempfile
 from collections.abc import Callable, Iterable
@@ -30,7 +29,6 @@ from torch_pgmm.reporting.projector import write_projector
 from torch_pgmm.reporting.summary import describe, describe_odd_cells, is_of_vectors
 from torch_pgmm.reporting.survey import Survey, survey
 from torch_pgmm.runtime.checks import check_choice, check_count
-from torch_pgmm.selection.candidates import Candidate
 from torch_pgmm.training import processes
 
 CHECKPOINT_FILE = "checkpoint.safetensors"

@@ -1,7 +1,7 @@
 // Adds a tile to one component's sums of 1, of x - centre, and of its scatter. Across tiles they are added in double.
 #pragma once
 
-#include "tile.h"
+#include "crowd.h"
 
 namespace {
 
@@ -15,7 +15,7 @@ public:
     Sums(const Task &task, const Tile<T> &tile)
         : components(*task.components), tile(tile), d(tile.d), padded(tile.padded),
           negligible(task.responsibilities ? 0 : std::exp(-task.margin)), gaps(scratch_size(task), 0),
-          pulls(scratch_size(task), 0) {}
+          pulls(scratch_size(task), 0), crowd(*task.components, tile) {}
 
     // A row's weight is its share times its scale.
     void add(const T *record, const T *shares, const T *scales, double *sums) {
@@ -31,8 +31,11 @@ public:
         for (int v = 0; v < tile.whole / LANES; v++)
             n_claimed += __builtin_popcount(bits[v] = S::above(S::at(shares + v * LANES), S::all(negligible)));
         if (!n_claimed) return;
-        // These weigh the cost of the two ways in vector operations, by measurement. Either gives the same sums.
-        if (components.structure == DIAGONAL && (d <= FEW_FEATURES || n_claimed * (padded + 32) > 2 * tile.whole * d))
+        // These weigh the cost of each way in vector operations, by measurement. All give the same sums.
+        const bool has_rows = d > FEW_FEATURES;
+        if (components.structure == DIAGONAL && has_rows && d >= LANES && 2 * n_claimed > tile.whole && crowd.add(record, claims, sums))
+            return;
+        if (components.structure == DIAGONAL && (!has_rows || n_claimed * (padded + 32) > 2 * tile.whole * d))
             return add_squares_along_tile(record, sums);
         if (components.structure == FULL && d < 24 && n_claimed > tile.whole * d / 32)
             return add_products_along_tile(record, sums);
@@ -47,6 +50,8 @@ public:
         else if (components.structure == DIAGONAL) add_claimed<false, true>(record, sums);
         else add_claimed_low_rank(record, sums);
     }
+
+    void finish_tile() { crowd.finish_tile(); }
 
 private:
     size_t scratch_size(const Task &task) const {
@@ -207,6 +212,7 @@ private:
     const int64_t d, padded;
     const T negligible;
     Buffer<T> gaps, pulls;  // x - centre, and that times the row's weight
+    Crowd<T> crowd;
     alignas(64) T claims[TILE];
     int claimed[TILE], count = 0;
 };

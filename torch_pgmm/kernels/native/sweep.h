@@ -90,6 +90,7 @@ private:
             double *own = task.sums + (part * components.size + k) * components.n_sums();
             sums.add(densities.record(k), posterior.line(slot), posterior.scales, own);
         }
+        sums.finish_tile();
     }
 
     const Task &task;

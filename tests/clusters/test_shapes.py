@@ -11,7 +11,7 @@ from sklearn.datasets import make_circles, make_moons
 from sklearn.metrics import adjusted_rand_score
 
 import torch_pgmm as pgmm
-from torch_pgmm.datasets import example_one
+from torch_pgmm.datasets import example_one, example_two
 
 NOISES = {
     "t": lambda rng, shape: rng.standard_t(3, shape),
@@ -56,6 +56,56 @@ def test_gaussians_that_cross_stay_apart_and_the_patches_of_a_curve_do_not(seed)
     assert pgmm.select(example_one().sample(600, seed=seed)).model.n_clusters == 3
     assert_finds(*make_moons(1000, noise=0.05, random_state=seed)[::-1])
     assert_finds(*make_circles(800, noise=0.05, factor=0.5, random_state=seed)[::-1])
+
+
+@pytest.mark.parametrize(("source", "n"), [(example_one, 150), (example_two, 1000)])
+def test_gaussians_without_a_valley_are_not_joined_for_want_of_evidence(source, n):
+    """The signs are tests, and about one sample in 20 passes one by chance."""
+    truth = source()
+    counts = [truth.find_clusters(truth.sample(n, seed=seed)).n_clusters for seed in range(20)]
+    assert counts.count(truth.n_components) >= 17
+
+
+@pytest.mark.parametrize(
+    ("noise", "shape", "k"),
+    [("t", (600, 1), 3), ("gamma", (400, 4), 2)],
+    ids=["blurred", "skewed"],
+)
+def test_blur_or_skew_is_evidence_of_patches(noise, shape, k):
+    x = NOISES[noise](np.random.default_rng(0), shape)
+    assert pgmm.fit(x, k).find_clusters(x).n_clusters == 1
+
+
+def test_flatness_is_evidence_of_patches():
+    x = make_circles((600, 0), noise=0.01, random_state=0)[0]
+    assert pgmm.fit(x, 8).find_clusters(x).n_clusters == 1
+
+
+def test_tails_in_other_columns_stay_with_their_blobs():
+    rng, labels = np.random.default_rng(1), np.arange(600) % 3
+    x = np.c_[rng.normal(size=(600, 2)) + 10 * labels[:, None], rng.lognormal(size=(600, 3))]
+    assert assert_finds(labels, x, 1).n_components > 3
+
+
+@pytest.mark.parametrize(("field", "n"), [("normal", 40), ("laplace", 80)])
+def test_a_star_cluster_stands_out_of_its_field(field, n):
+    rng = np.random.default_rng(0)
+    x = np.r_[getattr(rng, field)(size=(5000, 5)), 0.5 + 0.03 * rng.normal(size=(n, 5))]
+    assert_finds(np.arange(len(x)) < 5000, x, 0.95)
+
+
+def test_neither_the_seed_nor_the_order_of_the_rows_changes_the_tree():
+    x = far_apart("gamma", 9000, 2, 3)[0].round(1)
+    model = pgmm.fit(x, 9, max_epochs=10)
+    first = model.find_clusters(x, seed=0).linkage
+    np.testing.assert_allclose(model.find_clusters(x[::-1].copy(), seed=1).linkage, first, atol=1e-6)
+
+
+def test_the_levels_hold_the_groups_of_groups():
+    rng = np.random.default_rng(0)
+    centres = [[60 * (index // 2), 5 * (index % 2)] for index in range(6)]
+    x = np.repeat(centres, 200, 0) + rng.normal(size=(1200, 2))
+    assert list(pgmm.select(x).model.cluster_levels[:2]) == [6, 3]
 
 
 def test_units_and_idle_columns_change_nothing():

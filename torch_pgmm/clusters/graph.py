@@ -56,7 +56,7 @@ def neighbour_graph(sample: Sample) -> Graph:
     # A cut through a line meets few edges, and would go by the density squared where a plane's goes by its power 3 / 2.
     k, power = (3 * n**0.5, 1.5) if n_axes == 1 else (n**0.5 / 2, 2)
     k = max(int(min(max(k, FEWEST_NEIGHBOURS), n / 4)), 1)
-    distances, neighbours = (part[:, 1:] for part in KDTree(sample.points).query(sample.points, k + 1))
+    distances, neighbours = (part[:, 1:] for part in KDTree(sample.points, leafsize=32).query(sample.points, k + 1))
     # A tiny component's median neighbour lies outside it, however tight it is. Its own last stands in, scaled up.
     median, sizes = k // 2 + 1, np.bincount(sample.labels)[sample.labels]
     own = np.clip(sizes - 1, 1, median)

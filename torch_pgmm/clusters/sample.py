@@ -14,7 +14,8 @@ from torch_pgmm.em.gaps import with_gaps_drawn
 from torch_pgmm.kernels import scoring
 from torch_pgmm.runtime.devices import Random
 
-POINTS = 6000  # the time of the neighbour search grows with them, and the doubt of a neck falls
+POINTS = 1400  # for each square root of K, as the borders between components multiply
+MOST_POINTS = 6000  # bounds the time
 FEWEST_EACH = 40  # points of a rare component, so that it has a shape
 SMALLEST_CLUSTER = 5  # points. Fewer cannot show a shape, and go with the nearest component
 FEWEST_DISTINCT = 512  # rows. Fewer may be a table of counts, whose repeats are drawn up to this many points
@@ -51,7 +52,8 @@ def draw_sample(mixture: Mixture, rows: Rows) -> Sample:
     labels, weights = labels.astype(int), _array(rows.all_weights())
     shares, least = weights / weights.sum(), FEWEST_EACH * weights / np.bincount(labels, weights)[labels]
     copies = np.minimum(weights / _array(rows.all_stands_for()), np.maximum(FEWEST_DISTINCT * shares, least))
-    expected, order = np.minimum(np.maximum(POINTS * shares, least), copies.clip(1)), np.lexsort((densities, labels))
+    size = min(POINTS * len(mixture) ** 0.5, MOST_POINTS)
+    expected, order = np.minimum(np.maximum(size * shares, least), copies.clip(1)), np.lexsort((densities, labels))
     drawn = np.repeat(order, np.diff(np.floor(expected[order].cumsum() + 0.5), prepend=0).astype(int))
     values = rows.values[torch.from_numpy(drawn).to(rows.device)]
     if rows.incomplete:

@@ -121,7 +121,7 @@ def with_noise(n, d, share, seed=0):
     return torch.where(is_noise.unsqueeze(1), 80 * uniform[:, 1:] - 20, x).float(), is_noise
 
 
-@pytest.mark.parametrize(("d", "share", "covariance"), [(2, 0.1, "full"), (20, 0.02, "full"), (20, 0.02, "lowrank")])
+@pytest.mark.parametrize(("d", "share", "covariance"), [(2, 0.1, "full"), (4, 0.03, "tied"), (20, 0.02, "lowrank")])
 def test_outliers_share_one_background_and_p_values_stay_rates(d, share, covariance):
     head, (x, is_noise) = fed(with_noise(10_240, d, share)[0], **structure(covariance)), with_noise(5000, d, share, 1)
     loaded = pgmm.DensityHead(d, **structure(covariance))

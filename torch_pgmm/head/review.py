@@ -70,29 +70,31 @@ class Review:
         self._price = max(pool.mixture.parameters_each * self._log_rows / 2, LEAST_PRICE)
         longest = self._counts.clip(LAST_WINDOWS[0], max(LAST_WINDOWS[1], 2 * self._d))
         self._is_due = self._sides.sum(1) >= np.minimum(FIRST_WINDOW * 2**self._rounds, longest)
-        self._is_diffuse = self._diffuse(log_dets / self._d, distances)
+        # A diffuse component is no group: it is far broader than the median row's, light, and covers the centre.
+        order, shares = log_dets.argsort(), self._masses / self._masses.sum()
+        self._broad_log_det = log_dets[order[(shares[order].cumsum() > 0.5).argmax()]] + self._d * math.log(BROAD)
+        is_light = (shares < LIGHT) & (self._groups == 0)
+        self._is_diffuse = (log_dets > self._broad_log_det) & is_light & (distances < far_distance(self._d))
         self._is_kept = np.ones(len(pool), dtype=bool)
 
     def result(self) -> tuple[Progress, bool]:
         """The state, and whether it has new components, whose covariances are yet to be estimated."""
         self._penalize()
         # One kind of move at a time keeps the cost even. Merges are looked for in every other review.
-        made = self._births() or self._splits() or (self._merges() if self._state.n_reviews % 2 else None)
+        born = self._births()
+        made = born or self._splits() or (self._merges() if self._state.n_reviews % 2 else None)
         pool = replace(self._with_next_windows(), masses=self._sent(self._masses))
         order = np.flatnonzero(np.append(self._is_kept, np.ones(len(made or ()))))
-        pool = pool.joined(made) if made else pool
         background = np.flatnonzero(self._is_diffuse & self._is_kept)
         background = background[self._masses[background].argsort()[-1:]]
+        if born and not len(background):  # at once, since a shared covariance would take its width away
+            log_dets = self._read(born.covariance.log_det().where(born.classes == UNLABELLED, -math.inf))
+            background = len(pool) + np.flatnonzero(log_dets > self._broad_log_det)[:1]
+        pool = pool.joined(made) if made else pool
         if not np.array_equal(order := np.append(order[~np.isin(order, background)], background), range(len(pool))):
             pool = pool[self._sent(order)]
         state = replace(self._state, n_reviews=self._state.n_reviews + 1, steps_since_review=0, rows_since_review=0)
         return replace(state, pool=pool, has_background=len(background) > 0), made is not None
-
-    def _diffuse(self, log_variances: np.ndarray, distances: np.ndarray) -> np.ndarray:
-        """Which components are no group: light, of no class, far broader than most rows', and over their centre."""
-        order, shares = log_variances.argsort(), self._masses / self._masses.sum()
-        is_broad = log_variances > log_variances[order[(shares[order].cumsum() > 0.5).argmax()]] + math.log(BROAD)
-        return is_broad & (shares < LIGHT) & (distances < far_distance(self._d)) & (self._groups == 0)
 
     def _penalize(self) -> None:
         """The paper's update (2.6), for the n rows since the last review: mass <- max(0, mass - n lam D_f).

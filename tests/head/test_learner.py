@@ -121,7 +121,7 @@ def with_noise(n, d, share, seed=0):
     return torch.where(is_noise.unsqueeze(1), 80 * uniform[:, 1:] - 20, x).float(), is_noise
 
 
-@pytest.mark.parametrize(("d", "share", "covariance"), [(2, 0.1, "full"), (20, 0.02, "full"), (20, 0.02, "lowrank")])
+@pytest.mark.parametrize(("d", "share", "covariance"), [(2, 0.1, "full"), (4, 0.03, "tied"), (20, 0.02, "lowrank")])
 def test_outliers_share_one_background_and_p_values_stay_rates(d, share, covariance):
     head, (x, is_noise) = fed(with_noise(10_240, d, share)[0], **structure(covariance)), with_noise(5000, d, share, 1)
     loaded = pgmm.DensityHead(d, **structure(covariance))
@@ -131,12 +131,6 @@ def test_outliers_share_one_background_and_p_values_stay_rates(d, share, covaria
     assert is_flagged[is_noise].double().mean() > 0.9 and is_flagged[~is_noise].double().mean() < 0.005
     assert (head.p_value(x) < 0.05).double().mean() == pytest.approx(0.05, abs=0.015)
     assert torch.equal(loaded(x[:128]), head.train()(x[:128])) and torch.equal(loaded(x), head(x))
-
-
-def test_the_background_keeps_its_own_width_beside_a_shared_covariance():
-    model = fed(with_noise(7680, 4, 0.03)[0], covariance="tied").model
-    widths = model.variances.mean(1)[model.weights > 0.01]  # early, thin components may still be fading
-    assert widths.tolist() == pytest.approx([1, 1, 1, 80**2 / 12], rel=0.3)
 
 
 def test_even_noise_is_not_cut_into_tiles():

@@ -87,8 +87,9 @@ class Review:
         order = np.flatnonzero(np.append(self._is_kept, np.ones(len(made or ()))))
         background = np.flatnonzero(self._is_diffuse & self._is_kept)
         background = background[self._masses[background].argsort()[-1:]]
-        if born and not len(background):  # at once, since a shared covariance would take its width away
-            log_dets = self._read(born.covariance.log_det().where(born.classes == UNLABELLED, -math.inf))
+        if made and not len(background) and (born or self._state.has_background):
+            # A new background is named at once, since a shared covariance would take its width away.
+            log_dets = self._read(made.covariance.log_det().where(made.classes == UNLABELLED, -math.inf))
             background = len(pool) + np.flatnonzero(log_dets > self._broad_log_det)[:1]
         pool = pool.joined(made) if made else pool
         if not np.array_equal(order := np.append(order[~np.isin(order, background)], background), range(len(pool))):

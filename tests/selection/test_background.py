@@ -58,8 +58,8 @@ def test_a_far_row_is_the_least_likely_of_all(covariance, columns):
 
 
 def test_a_lone_row_does_not_take_a_group_with_it():
-    x = np.r_[draws().normal(size=(600, 40)) + 3 * draws(1).normal(size=(6, 40))[np.arange(600) % 6], [[100] * 40]]
-    model = pgmm.select(x, covariance="spherical").model
+    x = np.r_[draws().normal(size=(600, 64)) + 3 * draws(1).normal(size=(6, 64))[np.arange(600) % 6], [[100] * 64]]
+    model = pgmm.select(x).model
     assert model.n_clusters == 6 and np.flatnonzero(is_noise(model, x)).tolist() == [600]
 
 
@@ -95,10 +95,23 @@ def test_a_group_is_refitted_without_the_outlier_that_stretched_it():
         draws().normal(size=(1500, 2)) * 4 ** (np.arange(1500) % 3)[:, None],
         np.r_[three_blobs(20_000), draws(1).normal(size=(12, 2)) + np.array([0, 30])],
     ],
-    ids=["example I", "example II", "a square", "a clump in its field", "a broad group", "concentric", "a rare group"],
+    ids=[
+        "example I",
+        "example II",
+        "a square",
+        "a clump in its field",
+        "a broad group",
+        "concentric",
+        "a rare group",
+    ],
 )
 def test_clean_data_has_no_background(x):
     assert not snapshot_of(pgmm.select(x).model).has_background
+
+
+def test_a_diffuse_class_beside_a_tight_one_is_a_cluster():
+    model = pgmm.select(np.r_[draws().uniform(0, 10, (200, 6)), 1 + 0.3 * draws().normal(size=(300, 6))]).model
+    assert model.predict_cluster([[1.0] * 6, [6.0] * 6]).tolist() == [0, 1]
 
 
 @pytest.mark.filterwarnings("ignore:The best model has max_components")

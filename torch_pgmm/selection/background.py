@@ -19,7 +19,8 @@ from torch_pgmm.runtime.transfers import CPU, transferred
 from torch_pgmm.selection.screen import FEWEST_ROWS, Aside
 
 CONTRAST = 2.0  # in nats: how far the groups' density must rise above a uniform one, on average over their rows
-HALO_WIDTH, HALO_SHARE = 4.0, 0.25  # in the other components' standard deviations; a heavier one is a group
+HALO_WIDTH = 4.0  # in the other components' standard deviations
+LIGHT = 0.25  # a share of the rows. A heavier background must be uniform, and centred on the groups
 JUDGED_ROWS = 4096
 ROUNDS, SHARE_ROUNDS = 2, 6  # of EM: for the groups beside the background, and for the share of a uniform density
 
@@ -87,7 +88,7 @@ def _is_halo(weights: np.ndarray, log_variances: np.ndarray, spans: np.ndarray) 
     """A background already: light, wider than the data in each column, and far wider than the other components."""
     others = (weights @ log_variances - weights * log_variances) / np.maximum(weights.sum() - weights, 1e-12)
     is_halo = (spans.min(1) > 1) & (log_variances - others > 2 * math.log(HALO_WIDTH))
-    return is_halo & (weights @ is_halo < HALO_SHARE)
+    return is_halo & (weights @ is_halo < LIGHT)
 
 
 def _dissolved(mixture: Mixture, rows: Rows, is_stray: np.ndarray) -> tuple[np.ndarray, Rows]:
@@ -95,17 +96,19 @@ def _dissolved(mixture: Mixture, rows: Rows, is_stray: np.ndarray) -> tuple[np.n
 
     It maximises sum_i log((1 - s) f_G(x_i) + s / volume) - |G| price over the share s and the set G of components,
     by dropping the m sparsest or any one while that pays. A component pays AIC's price, which is what it gains by
-    overfitting: BIC's would dissolve real, diffuse groups. The uniform density pays BIC's for its share and volume.
+    overfitting: BIC's would dissolve real, diffuse groups. The uniform density pays BIC's for its share and volume,
+    and AIC's for the box's 2 d sides.
     """
     n_rows = max(rows.total_weight, len(rows))
     judged = _judged(mixture, rows)
     logs = torch.cat([part for _, part in log_joints(mixture, judged)], 1)
-    parts = [logs, judged.values, judged.all_weights(), judged.all_stands_for(), *_outline(mixture)[:3]]
-    log_joint, values, counts, stands_for, weights, log_dets, variances = _on_host(*parts)
+    parts = [logs, judged.values, judged.all_weights(), judged.all_stands_for(), mixture.means]
+    log_joint, values, counts, stands_for, means, weights, log_dets, variances, _ = _on_host(*parts, *_outline(mixture))
     counts, is_group = counts * n_rows / counts.sum(), ~is_stray
     boxed = values[is_group[log_joint.argmax(0)]] if is_stray.any() else values
-    widths = np.fmax.reduce(boxed, initial=-np.inf) - np.fmin.reduce(boxed, initial=np.inf)
-    widths = np.maximum(widths, np.sqrt(12 * np.average(variances, 0, weights * is_group)))
+    low, high = np.fmin.reduce(boxed, initial=np.inf), np.fmax.reduce(boxed, initial=-np.inf)
+    low, high = np.nan_to_num([low, high], posinf=0, neginf=0)  # in a column of gaps
+    widths = np.maximum(high - low, np.sqrt(12 * np.average(variances, 0, weights * is_group)))
     log_uniform = np.isfinite(values) @ -np.log(widths)
     top = np.maximum(log_joint[is_group].max(0), log_uniform)
     joint, uniform = np.exp(np.minimum(log_joint - top, 0)), np.exp(log_uniform - top) + 1e-300
@@ -125,9 +128,14 @@ def _dissolved(mixture: Mixture, rows: Rows, is_stray: np.ndarray) -> tuple[np.n
             shares = (chances @ counts / n_rows)[:, None].clip(1e-9, 1 - 1e-9)
         # On a sample, chance favours the uniform density by as many times as its rows stand for.
         sampling = chances @ (counts * stands_for) / (n_rows * shares[:, 0])
-        scores = np.log(totals) @ counts - trials.sum(1) * price - sampling.clip(1) * math.log(n_rows)
+        scores = (
+            np.log(totals) @ counts - trials.sum(1) * price - sampling.clip(1) * (math.log(n_rows) + 2 * len(widths))
+        )
         contrasts = ((1 - chances) * np.log(totals / (used * uniform))) @ counts / (n_rows * (1 - shares[:, 0]))
-        scores[(contrasts < CONTRAST) & ((trials != ~is_stray).any(1) | ~is_stray.any())] = -np.inf
+        # Much noise lies all round the groups. Many diffuse rows to one side of them are a class, such as the sick.
+        offsets = ((trials * weights) @ means / (trials @ weights)[:, None] - (low + high) / 2) / widths
+        is_beside = (shares[:, 0] > LIGHT) & (12 * np.square(offsets).mean(1) > 1)
+        scores[((contrasts < CONTRAST) | is_beside) & ((trials != ~is_stray).any(1) | ~is_stray.any())] = -np.inf
         if scores[winner := scores.argmax()] <= best + 1e-6:
             break
         best, is_group, chance = scores[winner], trials[winner], chances[winner]

@@ -20,7 +20,6 @@ from torch_pgmm.em.discrete import Repeats
 from torch_pgmm.selection.background import Separated
 
 SEARCH, PLAN = "torch_pgmm.selection.search.", "torch_pgmm.selection.plan."
-CUTS = "torch_pgmm.selection.moves.neighbourhoods."
 K = "paper families"
 
 
@@ -32,8 +31,7 @@ def nothing(*_: Any, **__: Any) -> list[Any]:
 MECHANISMS: dict[str, tuple[str, dict[str, Any]]] = {
     "the penalty (moves alone)": (f"{K} blobs tables", {SEARCH + "path_lambda": lambda *_: 0.0}),
     "the moves (penalty alone, on the paper's grid)": (f"{K} blobs", {"options": {"search": "grid"}}),
-    "splits": (f"{K} cytometry", {SEARCH + "propose_splits": nothing}),
-    "the cut round the farthest row": ("rare late", {CUTS + "_around_farthest_row": lambda white, far: far > math.inf}),
+    "splits": (f"{K} rare late cytometry", {SEARCH + "propose_splits": nothing}),
     "the cut along the flattest axis": ("families", {"torch_pgmm.selection.moves.splits.MAX_KURTOSIS_FEATURES": 0}),
     "the doubling of a crowded start": ("crowded repeats", {SEARCH + "CROWDED": math.inf}),
     "the restart of small components": ("public", {SEARCH + "STRETCHABLE": 0}),

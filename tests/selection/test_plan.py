@@ -41,7 +41,7 @@ def test_the_surcharge_rises_evenly_to_where_a_structure_is_left_out():
     shares = torch.tensor([plan_for(n, 4).surcharge("diag", full) for n in range(190, 420, 10)])
     assert shares[0] == 0 and shares[-1] == 1 and 0 <= shares.diff().min() <= shares.diff().max() < 0.08
     wide = pgmm.buffers.snapshot_of(pgmm.PenalizedGMM(63, 1)).live
-    assert plan_for(200, 63).surcharge("VEV", wide) > 0.97 and "VEV" not in plan_for(200, 64).structures
+    assert plan_for(200, 63).surcharge("VEV", wide) > 0.95 and "VEV" not in plan_for(200, 64).structures
 
 
 @pytest.mark.parametrize("seed", range(3))

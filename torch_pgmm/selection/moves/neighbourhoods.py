@@ -76,16 +76,12 @@ class Assignment:
         return Neighbourhoods(values, weights, stands_for)
 
 
-def cuts(groups: Neighbourhoods, parents: Mixture, scale: Tensor, quick: bool) -> list[Tensor]:
-    """(G, m) masks: guesses at the rows of a second component in each group. The `quick` ones seek no rare cluster."""
-    centred = groups.centred(parents.means)
-    white, shares = parents.covariance.whiten(centred), groups.shares
-    distances = white.square().sum(1)
-    halves = [
-        _along_longest_axis(centred / scale.unsqueeze(1), shares),
-        distances > (distances * shares).sum(1, keepdim=True),  # concentric
-    ]
-    return halves if quick else [*halves, _around_farthest_row(white, distances)]
+def cuts(groups: Neighbourhoods, parents: Mixture, scale: Tensor) -> list[Tensor]:
+    """(G, m) masks, as guesses at the rows of a second component in each group: one half, and the outer rows."""
+    centred, shares = groups.centred(parents.means), groups.shares
+    distances = parents.covariance.whiten(centred).square().sum(1)
+    is_outer = distances > (distances * shares).sum(1, keepdim=True)
+    return [_along_longest_axis(centred / scale.unsqueeze(1), shares), is_outer]
 
 
 def cut_along_flattest_axis(groups: Neighbourhoods, evidence: Neighbourhoods, parents: Mixture) -> Tensor:
@@ -115,9 +111,3 @@ def _along_longest_axis(points: Tensor, shares: Tensor) -> Tensor:
         direction = ((direction @ points) * shares.unsqueeze(1)) @ points.mT
         direction = torch.nn.functional.normalize(direction, dim=2, eps=1e-30)
     return (direction @ points).squeeze(1) > 0
-
-
-def _around_farthest_row(white: Tensor, distances: Tensor) -> Tensor:
-    farthest = distances.max(1, keepdim=True)
-    anchor = white.take_along_dim(farthest.indices.unsqueeze(1), dim=2)
-    return (anchor.mT @ white).squeeze(1) > farthest.values / 2

@@ -84,7 +84,7 @@ class _PairFits:
         self._baseline = self._kernel.evaluate(self.parents)[0]
 
     def best_of_cuts(self, larger: "_PairFits", scale: Tensor, quick: bool) -> Mixture:
-        guesses = cuts(self.groups, self.parents.to(scale.dtype), scale, quick)
+        guesses = cuts(self.groups, self.parents.to(scale.dtype), scale)
         if not quick and 1 < self.parents.n_features <= MAX_KURTOSIS_FEATURES:
             guesses.append(cut_along_flattest_axis(self.groups, larger.groups, larger.parents.to(scale.dtype)))
         masks = torch.stack(guesses, dim=1)

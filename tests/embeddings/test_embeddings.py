@@ -218,6 +218,12 @@ def test_a_late_topic_is_added_and_the_others_keep_their_numbers(start):
     assert (predict(early) == before).all() and set(predict(late)) == {10}
 
 
+def test_a_stream_keeps_to_the_start_that_is_asked_for():
+    x = normal(600, 2) + 3 * (torch.arange(600) % 3).unsqueeze(1)
+    models = [pgmm.select(x, batch_size=200, covariance="diag", init=init).model for init in ("kmeans", "random")]
+    assert not torch.equal(models[0].means, models[1].means)
+
+
 def test_an_engine_resumes_exactly():
     whole, resumed = (pgmm.AdaptiveEM(pgmm.PenalizedGMM(128, 1)) for _ in range(2))
     first, *others = np.split(topics(600, 12)[0], [400, 450])

@@ -5,7 +5,7 @@ resolution gamma is sum_g (a_g - gamma s_g^2) (Reichardt and Bornholdt 2006). Gr
 """
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, triu
 
 from torch_pgmm.runtime.devices import Random
 
@@ -60,12 +60,12 @@ def moved(graph: csr_array, labels: np.ndarray, resolution: float, random: Rando
     return renumbered(labels)
 
 
-def modularity(graph: csr_array, labels: np.ndarray) -> tuple[float, float]:
-    """sum_g a_g, and sum_g s_g^2, which is what chance would make of it."""
-    degrees, labels = graph.sum(1), labels.astype(np.int32)
-    is_inner = np.repeat(labels, np.diff(graph.indptr)) == labels.take(graph.indices)
-    shares = np.bincount(labels, degrees) / degrees.sum()
-    return float((graph.data * is_inner).sum() / degrees.sum()), float(np.square(shares).sum())
+def modularities(graph: csr_array, partitions: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """For each, sum_g a_g; and sum_g s_g^2, which is what chance would make of it."""
+    edges, degrees = triu(graph, format="coo"), graph.sum(1)
+    within = [(edges.data * (labels.take(edges.row) == labels.take(edges.col))).sum() for labels in partitions]
+    squares = [np.square(np.bincount(labels, degrees)).sum() for labels in partitions]
+    return np.array(within) / edges.data.sum(), np.array(squares) / degrees.sum() ** 2
 
 
 def majorities(parts: np.ndarray, labels: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 from torch_pgmm.density.mixture import Mixture
 from torch_pgmm.density.rows import Rows
 from torch_pgmm.embeddings.communities import majorities, renumbered
-from torch_pgmm.embeddings.levels import support
+from torch_pgmm.embeddings.levels import supports
 from torch_pgmm.embeddings.partition import Partition, find_partition
 from torch_pgmm.embeddings.scope import may_suit_graph
 from torch_pgmm.embeddings.tree import Join, branches, joins
@@ -61,15 +61,13 @@ def _other_levels(found: Partition, components: np.ndarray, merges: list[Join], 
     counts = np.arange(2, size + 1)
     bands = np.floor(2 * np.log2(counts / n_clusters) + 0.5)
     tried = [int(counts[bands == band][gaps[1:][bands == band].argmax()]) for band in np.unique(bands)]
-    supports = np.array(
-        [support(found.points, found.graph, branches(merges[: size - k], size)[components]) for k in tried]
-    )
-    padded = np.pad(supports, 1)
-    is_peak = (supports >= padded[:-2]) & (supports >= padded[2:])
+    scores = supports(found.points, found.graph, [branches(merges[: size - k], size)[components] for k in tried])
+    padded = np.pad(scores, 1)
+    is_peak = (scores >= padded[:-2]) & (scores >= padded[2:])
     # Where support falls steadily there is no peak, and the best counts at twice or half any other are taken.
     levels = [n_clusters]
-    for place in np.lexsort((-supports, ~is_peak)):
+    for place in np.lexsort((-scores, ~is_peak)):
         apart = np.abs(np.log2(tried[place] / np.array(levels))).min()
-        if supports[place] > supports.max() / 4 and apart >= (0.5 if is_peak[place] else 1):
+        if scores[place] > scores.max() / 4 and apart >= (0.5 if is_peak[place] else 1):
             levels.append(tried[place])
     return levels[1 : 1 + OTHER_LEVELS]

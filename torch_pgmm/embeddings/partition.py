@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_pgmm.density.rows import Rows, draw
 from torch_pgmm.embeddings.communities import moved, renumbered, resolution_path
 from torch_pgmm.embeddings.graph import NEIGHBOURS, neighbour_graph
-from torch_pgmm.embeddings.levels import support
+from torch_pgmm.embeddings.levels import supports
 from torch_pgmm.embeddings.projection import damped, directions, projected
 from torch_pgmm.embeddings.scope import suits_graph
 from torch_pgmm.embeddings.shape import has_finer_structure, without_false_borders
@@ -73,9 +73,9 @@ def find_partition(rows: Rows, random: Random) -> Partition | None:
 def _best_level(drawn: Tensor, undamped: Tensor, random: Random) -> Partition:
     graph = neighbour_graph(directions(points := damped(undamped)))
     path = resolution_path(graph, random)
-    supports = [support(points, graph, labels) for _, labels in path]
-    is_supported = max(supports) >= LEAST_SUPPORT
-    resolution, labels = path[np.argmax(supports) if is_supported else np.abs(np.log([g for g, _ in path])).argmin()]
+    scores = supports(points, graph, [labels for _, labels in path])
+    is_supported = scores.max() >= LEAST_SUPPORT
+    resolution, labels = path[scores.argmax() if is_supported else np.abs(np.log([g for g, _ in path])).argmin()]
     labels = moved(graph, labels, resolution, random)
     smooth = without_false_borders(points, graph, labels)
     return Partition(drawn, undamped, points, graph, path, resolution, labels if is_supported else smooth, smooth)

@@ -220,7 +220,9 @@ def test_a_late_topic_is_added_and_the_others_keep_their_numbers(start):
 
 def test_a_stream_keeps_to_the_start_that_is_asked_for():
     x = normal(600, 2) + 3 * (torch.arange(600) % 3).unsqueeze(1)
-    models = [pgmm.select(x, batch_size=200, covariance="diag", init=init).model for init in ("kmeans", "random")]
+    models = [
+        pgmm.select(iter([x]), batch_size=200, covariance="diag", init=init).model for init in ("kmeans", "kmeans++")
+    ]
     assert not torch.equal(models[0].means, models[1].means)
 
 

@@ -9,7 +9,7 @@ from torch_pgmm.embeddings.communities import modularities
 from torch_pgmm.embeddings.projection import directions, group_means
 
 HALF_WEIGHT_AXIS = 12  # the principal axis that counts half in the silhouette; 8 to 16 do alike on public embeddings
-JUDGED_ROWS = 1024  # whose mean silhouette has a standard error of about 0.005
+JUDGED_ROWS = 3072  # whose mean silhouette has a standard error of about 0.003
 
 
 def supports(points: Tensor, graph: csr_array, partitions: list[np.ndarray]) -> np.ndarray:

@@ -36,7 +36,7 @@ from torch_pgmm.selection.validation import shrunk
 
 STEPS_BETWEEN_REVIEWS, MOST_RESERVOIRS_BETWEEN_REVIEWS = 4, 16
 # Rows between reviews on the graph, as a share of those so far. A new topic need not lie far out and raise an alarm.
-WATCHED_GROWTH, UNWATCHED_GROWTH, FEWEST_NEW_ROWS = 0.1, 4.0, 256
+WATCHED_GROWTH, UNWATCHED_GROWTH = 0.1, 4.0
 ASSUMED_ROWS = 32  # for each component of an embedding's model that the stream starts from
 
 
@@ -183,7 +183,7 @@ class StreamingSearch(OnlineEM):
         longest = min(self._half_life, MOST_RESERVOIRS_BETWEEN_REVIEWS * self._capacity)
         is_embedded = self.embedded or isinstance(self.mixture.covariance, Pooled)
         growth = 1 if not is_embedded else WATCHED_GROWTH if self.is_watched else UNWATCHED_GROWTH
-        return min(max(growth * clock, min(clock, FEWEST_NEW_ROWS)), max(longest, STEPS_BETWEEN_REVIEWS * batch_rows))
+        return min(max(growth * clock, min(clock, LEAST_PATIENCE)), max(longest, STEPS_BETWEEN_REVIEWS * batch_rows))
 
     def _on_graph(self) -> dict[str, Any] | None:
         if not self.chooses_structure or not may_suit_graph(self.mixture.n_features):

@@ -48,8 +48,8 @@ def find_entrants(
         with suppress(*[MemoryError] * (len(plan.structures) > 1)):
             if name == "lowrank" and plan.rules.rank is None:
                 field.enter_low_ranks()
-            elif (found := field.enter(name, plan.rules.rank if name == "lowrank" else None, start)) and name == "full":
-                field.improve(found)
+            elif (best := field.enter(name, plan.rules.rank if name == "lowrank" else None, start)) and name == "full":
+                field.improve(best)
     if not field.entrants:
         raise MemoryError("No covariance structure fits in memory: lower max_components, or use fewer columns.")
     leaders = field.leaders()

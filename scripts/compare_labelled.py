@@ -18,11 +18,15 @@ from sklearn.metrics import adjusted_rand_score, roc_auc_score
 
 import torch_pgmm as pgmm
 
-FAMILIES = ["cytometry", "tcells", "blobs", "shapes", "umap", "features", "tables", "anomalies"]
+FAMILIES = ["cytometry", "tcells", "blobs", "shapes", "umap", "features", "tables", "more_tables"]
+FAMILIES += ["text", "deep", "single_cell", "anomalies"]
 PEERS = {
     "hdbscan": "HDBSCAN",
     "hdbscan_tuned": "HDBSCAN, tuned",
     "mclust": "mclust",
+    "evoc": "EVoC",
+    "umap_hdbscan": "UMAP and HDBSCAN",
+    "leiden": "Leiden",
     "kmeans_told_k": "K-means, told K",
 }
 MCLUST = """suppressMessages(library(mclust)); x <- read.csv(commandArgs(TRUE)[1], header=FALSE)
@@ -61,6 +65,7 @@ def beside_mclust(x: np.ndarray, y: np.ndarray, seed: int) -> dict[str, object]:
         np.savetxt(path := Path(folder, "x.csv"), x, delimiter=",")
         printed = subprocess.run(["Rscript", "-e", MCLUST, path], capture_output=True, text=True, check=True).stdout
     bic, seconds = map(float, printed.split())
+    pgmm.select(x[:30], seed=seed)  # the imports, which R's clock leaves out too
     started = time.perf_counter()
     pgmm.select(x, seed=seed)
     figures = {"our seconds": time.perf_counter() - started, "mclust's seconds": seconds}
@@ -72,7 +77,7 @@ def measured(folder: Path, sets: pd.DataFrame, score: Callable[..., dict], seeds
     rows = []
     for entry in sets.to_dict("records"):
         with np.load(folder / entry["family"] / f"{entry['set']}.npz") as data:
-            rows += [entry | score(data["x"], data["y"], seed) for seed in range(seeds)]
+            rows += [entry | score(data["x"].astype(np.float32), data["y"], seed) for seed in range(seeds)]
     return pd.DataFrame(rows)
 
 
@@ -107,6 +112,9 @@ def main() -> None:
             show(results[["family", "set", "covariance", "K", "n_clusters", *scores]], 2)
         by_family = results.groupby("family")
         means = by_family[scores].mean(numeric_only=True).join(by_family["set"].nunique().rename("sets"))
+        halves = by_family["set"].rank(method="dense") % 2  # alternate sets, in alphabetical order
+        for half, name in ((1, "odd sets"), (0, "even sets")):
+            means.insert(1 + (not half), name, results[halves == half].groupby("family")[scores[0]].mean())
         show(means.reindex([name for name in FAMILIES if name in means.index]).reset_index(), 3)
     if "anomalies" in arguments.families:
         results = measured(folder, sets[sets.family == "anomalies"], anomaly_scores, arguments.seeds)

@@ -47,7 +47,7 @@ class Selection:
     def stability(self) -> Tensor:
         """(n_clusters,): how well each cluster comes back on resampled rows, as a mean Jaccard index from 0 to 1.
 
-        From 0.75 a cluster is firm, and below 0.6 it is not to be trusted. The first use takes eight small selections.
+        From 0.75 a cluster is firm, and below 0.6 it is not to be trusted. The first use takes up to eight selections.
         """
         held = snapshot_of(self.model)
         if self._sample is None or held.clusters is None:

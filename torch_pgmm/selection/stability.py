@@ -21,7 +21,8 @@ from torch_pgmm.selection.choose import Entrant, choose
 from torch_pgmm.selection.plan import Plan, Rules, make_plan
 from torch_pgmm.selection.structures import FINAL_PASSES, find_entrants, refitted
 
-N_RESAMPLES = 8  # which gives a standard error below 0.1 as a rule, and bounds the cost
+N_RESAMPLES = 8  # which gives a standard error below 0.1 as a rule
+RESAMPLED_VALUES = 2**23  # over all resamples, which bounds the cost on wide rows; but there are at least three
 KEPT_SHARE = 1 - 1 / math.e  # of the observations: those that a bootstrap sample holds at least once
 LABELLED_VALUES = 2**22  # in the rows among which small clusters are looked for
 MOST_ROWS, FEWEST_EACH = 2**14, 200  # observations that are kept of large data, and of each of its clusters
@@ -58,7 +59,7 @@ def stability(mixture: Mixture, clusters: Clusters, sample: dict[str, Any]) -> T
     device, counts = mixture.means.device, sample["counts"].numpy()
     values, observations = sample["values"].to(device), np.maximum(counts.round(), 1).astype(int)
     ours, totals = _labels(mixture, clusters, values), np.zeros((2, clusters.n_clusters))
-    for number in range(N_RESAMPLES):
+    for number in range(min(N_RESAMPLES, max(RESAMPLED_VALUES // values.numel(), 3))):
         weights = (
             np.random.default_rng([sample["seed"], number]).binomial(observations, KEPT_SHARE) / observations * counts
         )

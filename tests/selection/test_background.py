@@ -57,6 +57,11 @@ def test_a_far_row_is_the_least_likely_of_all(covariance, columns):
     assert result.best.bic == pytest.approx(model.bic(x))
 
 
+def test_a_lone_row_does_not_stretch_a_streamed_group():
+    x = np.r_[draws().normal(size=(1000, 20)), [[100] * 20]]
+    assert pgmm.select(x, batch_size=500).model.variances[0].max() < 1.2
+
+
 def test_a_lone_row_does_not_take_a_group_with_it():
     x = np.r_[draws().normal(size=(600, 64)) + 3 * draws(1).normal(size=(6, 64))[np.arange(600) % 6], [[100] * 64]]
     model = pgmm.select(x).model

@@ -63,8 +63,8 @@ def separate(
         if not (own or lone or filled) or len(kept) >= (max_components or math.inf):
             return Separated(mixture, None, rows, list(range(len(mixture))))
         groups, members, total = _picked(mixture, kept), rows, rows.total_weight + lone.total_weight + filled
-        rounds, own = ROUNDS if own else 0, Rows.join([own, lone])
-        for _ in range(rounds):
+        own = Rows.join([own, lone])  # a stream's passes have seen the lone rows, so those call for a refit too
+        for _ in range(ROUNDS if own else 0):
             background = broad_component(groups, own.total_weight / total, own)
             chance = background_probability(with_background(groups, background), rows.values, "marginalize")
             own, members = Rows.join([_weighted(rows, chance)[chance > 1e-3], lone]), rows[chance <= 0.5]

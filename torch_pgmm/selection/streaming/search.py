@@ -135,13 +135,18 @@ class StreamingSearch(OnlineEM):
         """Under the log penalty a component dies below a share lam D_f: here half a row, of the `n_rows` remembered."""
         return min(0.5 / n_rows, 1e-3) / self.mixture.parameters_each
 
-    def _message(self, rows: Rows, active: bool) -> dict[str, Any]:
-        """What the other ranks need of this batch for their copies of the reservoir."""
+    def _on_host(self, rows: Rows, others: Any = None) -> tuple[Rows, Tensor | None, Any]:
+        """The rows, their rarities and any `others`, in one wait on the device."""
         rarities = None if self.floor is None or not len(rows) else rarity(self.mixture, rows, self._cancellation)
         if rows.device != CPU and len(rows):
-            parts, rarities = transferred([vars(rows), rarities], CPU)
+            parts, rarities, others = transferred([vars(rows), rarities, others], CPU)
             rows = Rows(**parts)
-        self.check(rows := rows.to(CPU))
+        return rows.to(CPU), rarities, others
+
+    def _message(self, rows: Rows, active: bool) -> dict[str, Any]:
+        """What the other ranks need of this batch for their copies of the reservoir."""
+        rows, rarities, _ = self._on_host(rows)
+        self.check(rows)
         if rarities is None:
             rarities, surprise = torch.full_like(rows.all_weights(), math.inf), 0.0
         else:

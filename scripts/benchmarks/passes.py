@@ -1,5 +1,6 @@
 """The EM pass and `log_prob`. Every peer runs a heat on a part of the rows, and the fastest then get them all."""
 
+import math
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -16,7 +17,7 @@ from benchmarks.options import Options
 from benchmarks.results import Record
 from benchmarks.tables import ABSENT, Headline, duration, quotient, significant, table
 
-HEAT_STRIDE, HEAT_SECONDS, FINAL_SECONDS = 16, 6, 30  # the limits are for one row of the table
+HEAT_STRIDE, HEAT_SECONDS, FINAL_SECONDS = 16, 8, 30  # the limits are for one row of the table
 CLOSE = 1.2  # a runner-up gets all the rows if, at the pace of its heat, it would be within this factor of the winner
 AGREEMENT = 1e-3  # of mean log-densities
 TASK_TITLES = {"pass": "EM pass", "log_prob": "`log_prob`"}
@@ -46,7 +47,7 @@ def measure(options: Options) -> Record:
     entries, targets = {}, {}
     with tempfile.TemporaryDirectory() as folder:
         for shape, tasks in (QUICK_CASES if options.quick else CASES).items():
-            for layout in LAYOUTS:
+            for layout in LAYOUTS if shape.n_features > 2 else ["overlapping"]:  # in two columns nothing is skipped
                 rows, start = make_clusters(*shape, layout)
                 np.savez(path := Path(folder, f"{len(entries)}.npz"), rows=rows, **start._asdict())
                 for task in tasks if layout == "overlapping" else ["pass"]:  # scoring is timed on the harder layout
@@ -63,7 +64,7 @@ def measure(options: Options) -> Record:
         titles = sorted(entries, key=lambda title: entries[title][0] != "pass")
         heats = {name: run(name, titles, HEAT_STRIDE) for name in PEERS if is_installed(name)}
         finals: Record = {name: {} for name in heats}
-        for _ in range(2):  # the winners of the heats, and then those that might beat them
+        for _ in range(2):  # the winners of the heats, and then the runners-up that might beat them
             places = {title: next_finalists(heats, finals, title) for title in titles}
             for name in heats:
                 if own := [title for title in titles if name in places[title]]:
@@ -79,9 +80,8 @@ def times_of(peers: Record, title: str) -> dict[str, float]:
 
 def next_finalists(heats: Record, finals: Record, title: str) -> list[str]:
     waiting = {name: seconds for name, seconds in times_of(heats, title).items() if title not in finals[name]}
-    if not (times := times_of(finals, title)):
-        return sorted(waiting, key=waiting.__getitem__)[:1]
-    return [name for name, seconds in waiting.items() if HEAT_STRIDE * seconds < CLOSE * min(times.values())]
+    bar = CLOSE * min(times_of(finals, title).values(), default=math.inf)
+    return [name for name in sorted(waiting, key=waiting.__getitem__)[:1] if HEAT_STRIDE * waiting[name] < bar]
 
 
 def text(outcome: Record | None) -> str:

@@ -10,7 +10,7 @@ def test_a_stochastic_step(pretend):
 
 def test_an_adaptive_step(pretend):
     costs = pretend("costs.adaptive_step")
-    assert costs["operations"] <= 150 and costs["waits"] <= 3 and costs["float64"] <= 0.1
+    assert costs["operations"] <= 130 and costs["waits"] <= 2 and costs["float64"] <= 0.1
 
 
 def test_the_head_s_median_and_worst_call(pretend):

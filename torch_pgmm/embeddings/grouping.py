@@ -55,19 +55,14 @@ def group_components(mixture: Mixture, rows: Rows, random: Random) -> Grouping |
 
 
 def _other_levels(found: Partition, components: np.ndarray, merges: list[Join], n_clusters: int) -> list[int]:
-    """In each half octave of counts the one with the widest gap in height is tried; the peaks of support are kept."""
-    size = len(merges) + 1
-    gaps = np.diff([0, *(height for *_, height in merges), 1])[::-1]  # for 1 to `size` clusters
-    counts = np.arange(2, size + 1)
-    bands = np.floor(2 * np.log2(counts / n_clusters) + 0.5)
-    tried = [int(counts[bands == band][gaps[1:][bands == band].argmax()]) for band in np.unique(bands)]
-    scores = supports(found.points, found.graph, [branches(merges[: size - k], size)[components] for k in tried])
-    padded = np.pad(scores, 1)
-    is_peak = (scores >= padded[:-2]) & (scores >= padded[2:])
-    # Where support falls steadily there is no peak, and the best counts at twice or half any other are taken.
-    levels = [n_clusters]
-    for place in np.lexsort((-scores, ~is_peak)):
-        apart = np.abs(np.log2(tried[place] / np.array(levels))).min()
-        if scores[place] > scores.max() / 4 and apart >= (0.5 if is_peak[place] else 1):
-            levels.append(tried[place])
+    """Those with the highest support x lifetime, the span of log resolution over which the cut stays the same."""
+    heights, size = np.array([height for *_, height in merges]), len(merges) + 1
+    lifetimes, counts = np.diff(np.log(heights / (1 - heights)))[::-1], np.arange(2, size)
+    bands = np.round(2 * np.log2(counts / n_clusters))  # only the longest lived of each half octave is tried
+    tried = np.array([counts[bands == band][lifetimes[bands == band].argmax()] for band in np.unique(bands)], int)
+    cuts = [branches(merges[: size - count], size)[components] for count in tried]
+    scores, levels = supports(found.points, found.graph, cuts) * lifetimes[tried - 2], [n_clusters]
+    for place in np.argsort(-scores, kind="stable"):
+        if scores[place] > 0 and np.abs(np.log2(tried[place] / np.array(levels))).min() >= 0.5:
+            levels.append(int(tried[place]))
     return levels[1 : 1 + OTHER_LEVELS]

@@ -9,7 +9,7 @@ from torch_pgmm.embeddings.communities import contracted, renumbered
 from torch_pgmm.embeddings.projection import directions, group_means
 
 Join = tuple[int, int, float]  # a group of each of two branches, and the resolution below which they belong together
-UNLINKED = 1e-3  # the resolution at which groups with no edge between them join, if they point the same way
+UNLINKED = 0.02  # the resolution at which groups with no edge between them join, if they point the same way
 
 
 def joins(points: Tensor, graph: csr_array, groups: np.ndarray, parents: np.ndarray | None = None) -> list[Join]:

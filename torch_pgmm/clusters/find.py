@@ -14,6 +14,7 @@ from torch_pgmm.em.reservoir import default_reservoir_size
 from torch_pgmm.embeddings.grouping import OTHER_LEVELS, group_components
 from torch_pgmm.kernels import scoring
 from torch_pgmm.runtime.devices import Random
+from torch_pgmm.runtime.transfers import CPU, transferred
 
 
 def find_clusters(mixture: Mixture, rows: Rows, random: Random) -> Clusters:
@@ -26,9 +27,13 @@ def find_clusters(mixture: Mixture, rows: Rows, random: Random) -> Clusters:
         return Clusters.from_merges([], 1, weights)
     if wide := group_components(mixture, rows, random):
         return Clusters.from_merges(wide.merges, wide.levels[0], weights, wide.levels[1:])
-    rows = rows.subsample(default_reservoir_size(rows.n_features), random).to(mixture.means.device)
-    sample = draw_sample(mixture, rows)
-    joins = list(widest_first(sample, mixture.covariance.variances().sqrt().cpu().double().numpy()))
+    rows = rows.subsample(default_reservoir_size(rows.n_features), random)
+    if not rows.values.is_cpu:  # the rest is many small steps, and on an accelerator each would be a wait
+        rows = Rows(**transferred(vars(rows), CPU))
+    if not mixture.means.is_cpu:
+        mixture = Mixture.from_state(transferred(mixture.state(), CPU))
+    sample = draw_sample(mixture := mixture.widened(), rows)
+    joins = list(widest_first(sample, mixture.covariance.variances().sqrt().numpy()))
     # A height is 1 / (1 + neck). The joins within clusters come first, and only those lie below a half.
     within: list[Merge] = [(host, stray, 0.0) for host, stray in sample.strays()]
     between: list[Merge] = []

@@ -61,12 +61,18 @@ class Evidence:
         counts, d, burden = self._counts[members], self._sample.whitened.shape[1], (1 + share) / 2
         blur = self._confusion[np.ix_(members, members)].sum(1).mean()
         flatness, mean_flatness = counts @ (self._geary[members] - _GEARY) / (_GEARY_ERROR * math.sqrt(counts.sum()))
-        freedom = len(members) * d
-        skew = (counts @ self._skewness[members] / (2 * d + 4) - freedom) / math.sqrt(2 * freedom)  # from chi-squared
-        is_misfit = math.hypot(max(skew, 0), flatness) > SIGNIFICANT and blur > BLURRED / 2 * share**2
+        # Skew is mostly a trait of the columns, so what all components show together counts for each shape.
+        skew = max(self._skew(members), self._skew(np.flatnonzero(self._counts).tolist()), 0)
+        is_misfit = math.hypot(skew, flatness) > SIGNIFICANT and blur > BLURRED / 2 * share**2
         # Of many axes one is often flat, so a curve's flatness counts for less among them, and a box's for more.
         is_flat = max(flatness / math.sqrt(d / 2), mean_flatness * math.sqrt(d)) > SIGNIFICANT * burden
         return bool(blur > BLURRED * burden or is_flat or is_misfit)
+
+    def _skew(self, members: list[int]) -> float:
+        """In standard errors of a chi-squared with d degrees of freedom for each component."""
+        d = self._sample.whitened.shape[1]
+        squares = self._counts[members] @ self._skewness[members] / (2 * d + 4)
+        return (squares - d * len(members)) / math.sqrt(2 * d * len(members))
 
 
 def _standardised(points: np.ndarray, shares: np.ndarray) -> np.ndarray:

@@ -46,6 +46,7 @@ def draw_sample(mixture: Mixture, rows: Rows) -> Sample:
     """Rows in proportion to their weights, at even steps through each component's rows from its edge to its centre.
 
     That order, and so the sample, depends on neither a seed nor the order in which the rows came.
+    Both arguments are on the CPU.
     """
     rows, random = rows.distinct(), Random(0)
     labels, _, densities = _array(scoring.score(mixture, rows.values, "marginalize", scoring.assignments)).T
@@ -55,15 +56,15 @@ def draw_sample(mixture: Mixture, rows: Rows) -> Sample:
     size = min(POINTS * len(mixture) ** 0.5, MOST_POINTS)
     expected, order = np.minimum(np.maximum(size * shares, least), copies.clip(1)), np.lexsort((densities, labels))
     drawn = np.repeat(order, np.diff(np.floor(expected[order].cumsum() + 0.5), prepend=0).astype(int))
-    values = rows.values[torch.from_numpy(drawn).to(rows.device)]
+    values = rows.values[drawn]
     if rows.incomplete:
         chances = scoring.score(mixture, values, "marginalize", scoring.probabilities)
         chosen = (chances / -random.uniform(*chances.shape, like=chances).log()).nan_to_num().argmax(1)
         values = with_gaps_drawn(mixture, values, chosen, random)
-    posterior = scoring.score(mixture, values, "error", scoring.probabilities).T.float().cpu().numpy()
+    posterior = scoring.score(mixture, values, "error", scoring.probabilities).T.float().numpy()
     # Values on a lattice are spread over their cells, or each would be a peak.
     cell = variance_floor(rows).minimum(mixture.covariance.variances().amin(0)).sqrt()
-    spread = values.cpu().double() + (cell * random.normal(*values.shape, like=cell)).cpu()
+    spread = values.double() + cell * random.normal(*values.shape, like=cell)
     sizes = np.bincount(labels := posterior.argmax(0))
     kept = np.flatnonzero(sizes[labels] >= min(SMALLEST_CLUSTER, sizes.max()))
     kept = kept.repeat(2) if len(kept) == 1 else kept  # a point needs a neighbour
@@ -80,7 +81,9 @@ def _coordinates(
     The count is of the leading axes along which the means differ.
     """
     weights, means, variances = (
-        part.cpu().double() for part in (mixture.weights, mixture.means, mixture.covariance.variances())
+        mixture.weights.double(),
+        mixture.means.double(),
+        mixture.covariance.variances().double(),
     )
     origin, unit = means[weights.argmax()], (weights @ variances).sqrt()
     values, means = (values - origin) / unit, (means - origin) / unit
@@ -98,4 +101,4 @@ def _coordinates(
 
 
 def _array(values: Tensor) -> np.ndarray:
-    return values.cpu().double().numpy()
+    return values.double().numpy()

@@ -68,11 +68,11 @@ def test_views_and_subclasses_with_storage_are_scored():
         assert torch.equal(model.log_prob(same), model.log_prob(x))
 
 
-@pytest.mark.parametrize("candidates", [[3, 0], [-1, 0], [0, 3], [0, -2]])
-def test_candidates_that_are_no_components_are_refused(candidates):
+@pytest.mark.parametrize(("candidates", "turn"), [([3, 0], 0), ([-1, 0], 0), ([0, 3], 0), ([0, -2], 0), ([0, 1], -9)])
+def test_candidates_that_are_no_components_are_refused(candidates, turn):
     kernel = fused.FusedKernel(mixture_of(random_model(3)), torch.float64)
     with pytest.raises(ValueError, match="not among the components"):
-        kernel.absorb_ranked(normal(1, 3), None, fused.Shortlists(torch.tensor([candidates]), 0))
+        kernel.absorb_ranked(normal(1, 3), None, fused.Shortlists(torch.tensor([candidates]), 1, turn))
 
 
 def test_threads_are_bounded_by_the_work_the_tiles_and_their_memory(tasks):

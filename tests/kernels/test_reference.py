@@ -13,6 +13,7 @@ from itertools import product
 import numpy as np
 import pytest
 import torch
+from helpers import mixture_of, random_model
 from torch import Tensor
 
 from torch_pgmm.density.covariance import Diagonal, Full, LowRank
@@ -20,13 +21,13 @@ from torch_pgmm.density.mixture import Mixture
 from torch_pgmm.kernels import fused, library
 from torch_pgmm.kernels.fused import FusedKernel, Shortlists
 
-pytestmark = pytest.mark.skipif(fused.LIBRARY is None, reason="the fused kernel was not built")
-
 WIDTHS = [1, 2, 3, 4, 5, 7, 8, 9, 10, 11, 12, 13, 15, 16, 17, 23, 24, 31, 32, 33, 48, 49, 64, 65, 129, 256]
 SIZES = [1, 2, 3, 4, 5, 8, 9, 16, 17, 33, 63, 64, 65, 130]
 LENGTHS = [1, 2, 4, 5, 8, 9, 16, 17, 32, 33, 64, 65, 255, 256, 257, 511, 512, 513, 800, 1100, 1300]
 RANKS = [1, 2, 3, 4, 5, 16, 17, 32]
-CASES = list(product(["full", "diag", "lowrank"], WIDTHS, [torch.float32, torch.float64]))
+CASES = list(product(["full", "diag", "lowrank"], WIDTHS, [torch.float32, torch.float64], [None]))
+CASES += product(["diag", "lowrank"], [257, 520], [torch.float32], [None])
+CASES += product(["lowrank"], [33, 49], [torch.float32], [16, 17, 32])  # these ranks in float32, for certain
 MOST_VALUES = 400_000  # rows x components x columns, to keep the test quick
 
 
@@ -68,7 +69,7 @@ class Case:
 
 
 def draw_case(seed):
-    (structure, d, dtype), random = CASES[seed], np.random.default_rng(seed)
+    (structure, d, dtype, given_rank), random = CASES[seed], np.random.default_rng(seed)
 
     def normal(*shape):
         return torch.from_numpy(random.standard_normal(shape))
@@ -86,8 +87,8 @@ def draw_case(seed):
     if structure == "diag":
         covariance = Diagonal(scales)
     elif structure == "lowrank":
-        rank = random.choice(RANKS)
-        noise = scales * thinness.clamp(min=1e-3)
+        rank = given_rank or random.choice(RANKS)
+        noise = scales if given_rank else scales * thinness.clamp(min=1e-3)
         covariance = LowRank(torch.cat([noise.unsqueeze(2), normal(size, d, rank) / rank**0.5], 2))
     else:
         scales[:, -1:] *= thinness
@@ -237,14 +238,46 @@ def check_shortlists(case):
     assert_within(found, log_density, case.slack(log_density) + math.exp(-fused.TRUNCATED_MARGIN))
 
 
+@pytest.fixture
+def libraries(request):
+    """One for each instruction set that the processor has. A build that is named must load."""
+    if not (path := request.config.getoption("--kernel") or (fused.LIBRARY and fused.LIBRARY.path)):
+        pytest.skip("the fused kernel was not built")
+    return [own for name in library.INSTRUCTION_SETS if (own := library.Library(path, name)).instruction_set == name]
+
+
 @pytest.mark.parametrize("seed", range(len(CASES)), ids=lambda seed: "{}-{}-{}".format(*CASES[seed]))
-def test_every_entry_agrees_with_float64(seed, monkeypatch, request):
-    case, path = draw_case(seed), request.config.getoption("--kernel") or fused.LIBRARY.path
+def test_every_entry_agrees_with_float64(seed, monkeypatch, libraries):
+    case = draw_case(seed)
     n_threads = int(case.random.choice([1, 1, 3, 5]))
     monkeypatch.setattr(torch, "get_num_threads", lambda: n_threads)  # for the kernel alone
     monkeypatch.setattr(fused, "WORK_PER_THREAD", 1)
-    for name in library.INSTRUCTION_SETS:
-        monkeypatch.setattr(fused, "LIBRARY", library.Library(path, name))
-        if fused.LIBRARY.instruction_set == name:  # else the processor lacks it
-            for check in (check_densities, check_labels, check_sums, check_tallies, check_merges, check_shortlists):
-                check(case)
+    for each in libraries:
+        monkeypatch.setattr(fused, "LIBRARY", each)
+        for check in (check_densities, check_labels, check_sums, check_tallies, check_merges, check_shortlists):
+            check(case)
+        kernel, no_rows = case.kernel(), case.rows[:0]
+        assert kernel.absorb(no_rows, None) == 0 == len(kernel.labels(no_rows)) and not kernel.sums()[1].any()
+
+
+@pytest.mark.parametrize("part", ["weights", "means", "factor"])
+@pytest.mark.parametrize("size", [3, 70])
+def test_a_parameter_that_is_no_number_shows_in_the_likelihood(part, size, monkeypatch, libraries):
+    mixture = mixture_of(random_model(size, 8, "diag"))
+    mixture.state()[part][1:2].view(-1)[0] = math.nan
+    for each in libraries:
+        monkeypatch.setattr(fused, "LIBRARY", each)
+        assert FusedKernel(mixture, torch.float32).absorb(torch.zeros(600, 8), None).isnan()
+
+
+def test_a_row_that_overflows_spoils_no_other(monkeypatch, libraries):
+    mixture = mixture_of(random_model(2, 8, "diag", spread=0.1))
+    first = Shortlists(torch.zeros(63, 1), 2)
+    for each, far in product(libraries, [4, 8, 16, 48, 62]):
+        monkeypatch.setattr(fused, "LIBRARY", each)
+        rows, weights = torch.zeros(63, 8).index_fill(0, torch.tensor(far), 1e20), torch.ones(63)
+        kernel, expected = FusedKernel(mixture, torch.float32), log_joint_of(mixture, rows).logsumexp(0).float()
+        torch.testing.assert_close(kernel.tally_listed(rows, weights, None, first, False)[1], expected)
+        assert kernel.absorb(rows, weights) == -math.inf
+        weights[far] = 0
+        assert kernel.absorb(rows, weights).isfinite()

@@ -48,8 +48,8 @@ private:
         Vector sums[V] = {}, limits[V];
 
         INLINE bool any_within() const {
-            Vector room = limits[0] - sums[0];
-            for (int v = 1; v < V; v++) room = S::max(room, limits[v] - sums[v]);
+            Vector room = {};
+            for (int v = 0; v < V; v++) room = S::max(limits[v] - sums[v], room);  // in this order, NaN is passed over
             return S::above(room, Vector{});
         }
     };

@@ -7,10 +7,10 @@
 
 namespace {
 
-// Candidates may come from a checkpoint, and they index arrays.
+// Candidates and the turn may come from a checkpoint, and they index arrays.
 bool has_sound_candidates(const Task &task) {
     const int32_t size = task.components->size;
-    bool is_stray = false;
+    bool is_stray = task.turn < 0;
     for (int64_t i = 0; i < task.n_rows * task.n_candidates; i++) is_stray |= (task.candidates[i] < -1) | (task.candidates[i] >= size);
     for (int64_t row = 0; row < task.n_rows; row++) is_stray |= task.candidates[row * task.n_candidates] < 0;
     return !is_stray;

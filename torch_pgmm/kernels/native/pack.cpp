@@ -14,7 +14,8 @@ public:
         : shape(shape), d(shape.n_features), padded(shape.padded()), offsets(d), variances(d), precisions(d),
           square(shape.structure == FULL ? (d + 1) * (d + 1) : shape.rank * shape.rank) {}
 
-    // Returns the sum over columns of variance x precision, with which the rounding of a log-joint grows.
+    // Returns the sum over columns of variance x precision, with which the rounding of a log-joint grows; or NaN,
+    // if the component is not dead and has a parameter that is no number.
     double pack(int64_t k, double weight, const double *mean, const double *factor, bool rounds_centres) {
         double *packed = shape.doubles, *record = packed + k * shape.record_size();
         std::fill_n(record, shape.record_size(), 0);
@@ -33,6 +34,8 @@ public:
         double conditioning = 0;
         for (int64_t j = 0; j < d; j++)
             conditioning += variances[j] + precisions[j] > FLOAT_RANGE ? FLOAT_RANGE : variances[j] * precisions[j];
+        const bool has_nan = std::any_of(offsets.begin(), offsets.end(), [](double offset) { return std::isnan(offset); });
+        if (weight != 0 && (has_nan || std::isnan(weight + peak + conditioning))) return NAN;
         return record[shape.conditioning_at()] = weight > 0 ? conditioning : 0;
     }
 
@@ -127,12 +130,16 @@ extern "C" double pgmm_pack(const Components *shape, const double *weights, cons
     double *packed = shape->doubles;
     std::fill(packed + shape->table_at(0), packed + pgmm_packed_size(shape), 0);
     std::vector<double> worst(n_threads);
+    std::vector<char> has_nan(n_threads);
     for_each_part(n_threads, [&](int part) {
         Packer packer(*shape);
         for (int64_t k = shape->size * part / n_threads; k < shape->size * (part + 1) / n_threads; k++) {
             const double own = packer.pack(k, weights[k], means + k * d, factors + k * factor_size, rounds_centres);
-            worst[part] = std::max(worst[part], own);
+            worst[part] = std::max(worst[part], own), has_nan[part] |= std::isnan(own);
         }
     });
+    // A sweep would pass over one such component, and the fault would go unseen.
+    if (std::count(has_nan.begin(), has_nan.end(), 1))
+        for (int64_t k = 0; k < shape->size; k++) packed[k * shape->record_size() + shape->peak_at()] = NAN;
     return *std::max_element(worst.begin(), worst.end());
 }

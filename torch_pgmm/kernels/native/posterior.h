@@ -54,7 +54,7 @@ struct Posterior {
         }
         double parts[4] = {};
         for (int row = 0; row < tile.whole; row += 4)
-            for (int i = 0; i < 4; i++) parts[i] += double(weights[row + i]) * log_densities[row + i];
+            for (int i = 0; i < 4; i++) parts[i] += weights[row + i] ? double(weights[row + i]) * log_densities[row + i] : 0;
         return (parts[0] + parts[1]) + (parts[2] + parts[3]);
     }
 

@@ -1,7 +1,8 @@
 """An option works on every route, or is refused there."""
 
 import pytest
-from helpers import blobs
+import torch
+from helpers import blobs, normal
 
 import torch_pgmm as pgmm
 
@@ -49,3 +50,27 @@ def test_what_cannot_work_is_refused(options, cause):
 def test_the_grid_refuses_a_start_above_the_limit():
     with pytest.raises(ValueError, match="more components than max_components"):
         pgmm.select(X, search="grid", init=pgmm.fit(X, 4), max_components=3)
+
+
+@pytest.mark.parametrize("route", ROUTES[:2])
+@pytest.mark.filterwarnings("ignore:The best model has max_components")
+def test_the_limit_holds_for_a_start_above_it(route):
+    assert pgmm.select(X, init=pgmm.fit(X, 4), max_components=2, **route).model.n_components == 2
+
+
+def test_a_named_sphere_keeps_its_best_though_a_column_is_coarse():
+    x = torch.cat([X, 10 * (torch.arange(900) // 300).unsqueeze(1)], 1)
+    result = pgmm.select(x, covariance="spherical")
+    assert result.best.bic < min(entry.bic for entry in result.path) + 1
+
+
+def test_a_model_with_a_background_can_be_refitted_at_its_own_size():
+    x = torch.cat([X, 40 * normal(60, 2)])
+    model = pgmm.select(x).model
+    assert pgmm.fit(x, model.n_components, init=model).n_components == model.n_clusters == model.n_components - 1
+
+
+@pytest.mark.parametrize("route", ROUTES)
+def test_weights_that_add_up_to_one_are_refused(route):
+    with pytest.raises(ValueError, match="give counts"):
+        pgmm.select(X, sample_weight=torch.full((900,), 1 / 900), **route)

@@ -127,7 +127,9 @@ def starting_point(job: Job, n_components: int | None) -> Snapshot:
     mixture = start.mixture.live()
     if name == "full" and mixture.covariance.name != name:  # every structure is a case of it
         mixture = replace(mixture, covariance=Full.from_matrices(mixture.widened().covariance.matrices()))
-    asked, covariance = (n_components or len(mixture), job.n_features), mixture.covariance
+    # The model's own count includes a background, which EM starts without.
+    is_own_count = isinstance(settings.init, PenalizedGMM) and n_components in (None, settings.init.n_components)
+    asked, covariance = (len(mixture) if is_own_count else n_components, job.n_features), mixture.covariance
     if asked != mixture.means.shape or (name, rank) != (covariance.name, covariance.rank):
         of_rank = "" if rank is None else f" of rank {rank}"
         raise ValueError(

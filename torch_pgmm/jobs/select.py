@@ -149,7 +149,10 @@ def _route(job: Job, rules: Rules, search: str, half_life: float | None, reservo
     if reservoir_size is not None:
         check_count("reservoir_size", reservoir_size, minimum=256)
     if search == "grid":
-        return OnGrid(job, rules.criterion)
+        grid = OnGrid(job, rules.criterion)
+        if grid.rows.stands_for is None:
+            _check_weights_are_counts(grid.rows.total_weight, len(grid.rows))
+        return grid
     if half_life is None and job.settings.batch_size is None and (rows := job.hold(reservoir_size)):
         _check_weights_are_counts(rows.total_weight, int(rows.all_weights().count_nonzero()))
         return InMemory(job, rows, rules.criterion)

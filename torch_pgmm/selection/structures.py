@@ -57,7 +57,7 @@ def find_entrants(
     for leader, deficit in zip(leaders, behind, strict=False):
         if deficit < IN_REACH:
             field.improve(leader)
-    return field.entrants
+    return [each for each in field.entrants if len(each.mixture) <= (plan.rules.max_components or len(each.mixture))]
 
 
 def refitted(
@@ -124,11 +124,10 @@ class _Field:
 
     def improve(self, leader: Entrant) -> None:
         if search := self._unimproved.pop(leader.structure, None):
-            improved = search.improve(leader.mixture)
-            self.entrants = [entrant for entrant in self.entrants if entrant is not leader]
-            if len(self._plan.structures) > 1 and len(improved.mixture) != len(leader.mixture):
-                self.entrants.append(leader)
-            self._add(search, [improved])
+            improved = self._add(search, [search.improve(leader.mixture)])
+            # On scarce rows a mixture of another size may yet win the vote.
+            if improved and (not self._plan.doubt or len(improved[0].mixture) == len(leader.mixture)):
+                self.entrants = [entrant for entrant in self.entrants if entrant is not leader]
 
     def _search(self, like: Mixture) -> Search:
         return Search(self._rows, self._plan, like.widened(), Random(self._seed), self.hooks, self._hierarchy)
@@ -136,10 +135,11 @@ class _Field:
     def _add(self, search: Search, results: list[Scored]) -> list[Entrant]:
         plan, d, added = self._plan, self._rows.n_features, []
         surcharge = plan.surcharge(results[0].mixture.covariance.name, self.full)
+        has_rivals = any(each.mixture.covariance.name != results[0].mixture.covariance.name for each in self.entrants)
         for scored in results:
             mixture, covariance = scored.mixture, scored.mixture.covariance
             # A sphere that is narrower than some column's floor has an unfair score.
-            if self.entrants and covariance.is_isotropic and (covariance.variances() < 0.99 * plan.floor).any():
+            if has_rivals and covariance.is_isotropic and (covariance.variances() < 0.99 * plan.floor).any():
                 continue
             saved = len(mixture) * (1 + d + d * (d + 1) // 2) - 1 - mixture.n_parameters
             score = scored.score + surcharge * saved * search.criterion.per_parameter

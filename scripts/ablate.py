@@ -34,7 +34,7 @@ MECHANISMS: dict[str, tuple[str, dict[str, Any]]] = {
     "splits": (f"{K} rare late cytometry", {SEARCH + "propose_splits": nothing}),
     "the cut along the flattest axis": ("families", {"torch_pgmm.selection.moves.splits.MAX_KURTOSIS_FEATURES": 0}),
     "the doubling of a crowded start": ("crowded repeats", {SEARCH + "CROWDED": math.inf}),
-    "the restart of small components": ("public", {SEARCH + "STRETCHABLE": 0}),
+    "restarts": ("public", {SEARCH + "restarts": nothing}),
     "the budget": ("cytometry", {SEARCH + "BUDGET": math.inf}),
     "the path on a sample": ("families blobs", {SEARCH + "Search._path_rows": lambda *_: 2**14 * 10**3}),
     'structures other than "full"': ("tables crowded", {"options": {"covariance": "full"}}),

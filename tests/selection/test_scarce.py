@@ -70,7 +70,8 @@ def test_few_rows(name):
 @pytest.mark.parametrize("name", FEW_VALUES)
 def test_few_values(name):
     make, k = FEW_VALUES[name]
-    assert [pgmm.select(make(np.random.default_rng(seed))).model.n_components for seed in range(3)] == [k] * 3
+    models = [pgmm.select(make(np.random.default_rng(seed))).model for seed in range(3)]
+    assert [model.n_components - ("strays" in name) for model in models] == [k] * 3  # strays get the background
 
 
 def test_a_missing_cell_leaves_a_palette_whole():

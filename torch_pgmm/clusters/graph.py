@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 from torch_pgmm.clusters.sample import Sample
 
 FEWEST_NEIGHBOURS = 10  # with fewer, the graph of a thin curve falls apart at its chance gaps
+SMALL_PRODUCT = 2**15  # multiplications, which NumPy's BLAS keeps to one thread, and starts sooner than torch
 MIDDLE = 0.1  # the share of a group's points over which its waist is averaged; one cut alone is too noisy
 
 
@@ -43,11 +44,14 @@ class Graph:
 def principal_scores(points: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """(n, axes) points about their mean, on their principal axes, the longest last.
 
-    The products are torch's, because NumPy's would wake a second pool of threads.
+    Large products are torch's, because NumPy's would wake a second pool of threads.
     """
-    values, shares = torch.from_numpy(points), torch.from_numpy(weights / weights.sum())
-    centred = values - shares @ values
-    return (centred @ torch.linalg.eigh((centred.T * shares) @ centred).eigenvectors).numpy()
+    shares = weights / weights.sum()
+    if points.size * points.shape[1] < SMALL_PRODUCT:
+        centred = points - shares @ points
+        return centred @ np.linalg.eigh((centred.T * shares) @ centred)[1]
+    centred = torch.from_numpy(points - np.einsum("n,nd->d", shares, points))
+    return (centred @ torch.linalg.eigh((centred.T * torch.from_numpy(shares)) @ centred).eigenvectors).numpy()
 
 
 def neighbour_graph(sample: Sample) -> Graph:
@@ -56,7 +60,8 @@ def neighbour_graph(sample: Sample) -> Graph:
     # A cut through a line meets few edges, and would go by the density squared where a plane's goes by its power 3 / 2.
     k, power = (3 * n**0.5, 1.5) if n_axes == 1 else (n**0.5 / 2, 2)
     k = max(int(min(max(k, FEWEST_NEIGHBOURS), n / 4)), 1)
-    distances, neighbours = (part[:, 1:] for part in KDTree(sample.points, leafsize=32).query(sample.points, k + 1))
+    found = KDTree(sample.points, leafsize=32).query(sample.points, k + 1, workers=torch.get_num_threads())
+    distances, neighbours = (part[:, 1:] for part in found)
     # A tiny component's median neighbour lies outside it, however tight it is. Its own last stands in, scaled up.
     median, sizes = k // 2 + 1, np.bincount(sample.labels)[sample.labels]
     own = np.clip(sizes - 1, 1, median)

@@ -15,14 +15,11 @@ from torch_pgmm.em.acceleration import Squarem
 from torch_pgmm.em.statistics import Statistics
 from torch_pgmm.em.steps import e_step, m_step
 from torch_pgmm.em.truncation import TruncatedEStep
-from torch_pgmm.kernels import cancellation, cancellation_of, fused
+from torch_pgmm.kernels import cancellation, cancellation_of
 from torch_pgmm.runtime.transfers import CPU, transferred
 
 ROUNDING = 1e-4  # of a row's log-density
 HOST_VALUES = 2**16  # in the factors of a mixture whose M-step costs the host less than its launches would
-FEWEST_FUSED_TRUNCATED = (
-    512  # components. With fewer, truncation saves the compiled kernel little, and blurs convergence
-)
 
 EStep = Callable[[Mixture, Rows, float | None], Statistics]
 
@@ -42,8 +39,7 @@ def converge(
     """
     squarem, previous = None if penalty.lam else Squarem(), -math.inf
     truncated = TruncatedEStep()
-    saves_little = len(mixture) < FEWEST_FUSED_TRUNCATED and fused.suits(mixture, rows.values)
-    step: EStep = e_step if exact or saves_little else truncated
+    step: EStep = e_step if exact else truncated
     if on_host := rows.device != CPU and mixture.covariance.factor.numel() <= HOST_VALUES:
         state, floor = transferred([mixture.state(), floor], CPU)
         mixture, step = Mixture.from_state(state), partial(_from_host, step)

@@ -23,6 +23,7 @@ HALO_WIDTH = 4.0  # in the other components' standard deviations
 LIGHT = 0.25  # a share of the rows. A heavier background must be uniform, and centred on the groups
 JUDGED_ROWS = 4096
 ROUNDS, SHARE_ROUNDS = 2, 6  # of EM: for the groups beside the background, and for the share of a uniform density
+MOST_TRIALS = 24  # of each kind in a round, which bounds the cost where there are hundreds of components
 
 
 @dataclass(frozen=True)
@@ -118,8 +119,13 @@ def _dissolved(mixture: Mixture, rows: Rows, is_stray: np.ndarray) -> tuple[np.n
     if not is_stray.any():
         best = counts @ np.log(joint.sum(0) + 1e-300) - len(weights) * price
     while True:
-        ranks = sparseness[is_group, None]
-        trials = is_group & np.vstack([sparseness >= ranks, sparseness != ranks[: len(ranks) * (len(ranks) > 1)]])
+        ranks = np.sort(sparseness[is_group])[:, None]
+        # Of many components, only some counts are tried, and only the sparsest singly.
+        counted = (
+            np.unique(np.geomspace(1, len(ranks), MOST_TRIALS).astype(int) - 1) if len(ranks) > MOST_TRIALS else ...
+        )
+        singles = ranks[: MOST_TRIALS * (len(ranks) > 1)]
+        trials = is_group & np.vstack([sparseness >= ranks[counted], sparseness != singles])
         densities = trials @ joint / (trials @ weights)[:, None]
         shares = np.clip(1 - trials @ weights, 0.01, 0.99)[:, None]
         for _ in range(SHARE_ROUNDS):

@@ -1,12 +1,12 @@
 """A `Plan` says what will be tried on some rows, and at what price. Read this to see why a data set got its model.
 
-1. Rows of high dimension, such as embeddings, are partitioned on their neighbour graph and get "tied" covariances. That
-   is unless the options rule it out (`Rules.allow_the_graph`), or the rows are a few Gaussians or differ mostly in scale.
-   Those tests take the graph, so `embeddings/scope.py` and `embeddings/fit.py` make them.
+1. Rows of high dimension, such as embeddings, are partitioned on their neighbour graph and share one covariance. That
+   is unless the options rule it out (`Rules.allow_the_graph`), or the rows are a few Gaussians or differ mostly in
+   scale. Those tests take the graph, so `embeddings/scope.py` and `embeddings/fit.py` make them.
 2. Otherwise the rows are counted (`repeats`). Copies of a record count once. Values that are rounded or few, as the
    colours of a palette are, count as often as they occur, and a frequent one may have a component to itself.
-3. "full" covariances get a search (`search.py`). From 100 rows for each column that is all, unless the clusters are many
-   and small: then "tied" competes.
+3. "full" covariances get a search (`search.py`). From 100 rows for each column that is all, unless the clusters are
+   many and small: then "tied" competes.
 4. With fewer rows, every one of the `structures` gets a search. Each is charged a `surcharge`, which falls from 1 at
    100 rows for each column to 0 at 50. The `doubt` in the criterion rises in step, and with it the say of a vote among
    the structures (`choose.py`).

@@ -96,6 +96,8 @@ class PrequentialSearch(StreamingSearch):
     def step(self, rows: Rows, active: bool = True) -> bool:
         n_steps, n_reviews, spell = self.progress.n_steps, self.n_reviews, self._spell
         scores, weights = self._fetch(rows)
+        if self.ranks.size == 1:  # several ranks must fail together, which the step sees to
+            self.check(self._fetched[0])
         if (kept := self._screen(self._fetched[0])) is not self._fetched[0]:
             scores, weights = self._fetch(rows := kept)
         any_active = super().step(rows, active)

@@ -15,7 +15,7 @@ from torch_pgmm.em.start import initial_mixture
 from torch_pgmm.runtime.checks import check_memory
 from torch_pgmm.runtime.devices import Random
 from torch_pgmm.selection.criterion import Criterion, Scored
-from torch_pgmm.selection.moves import Move, apply, disjoint, propose_merges, propose_splits, rounded
+from torch_pgmm.selection.moves import Move, apply, disjoint, propose_merges, propose_splits, restarts
 from torch_pgmm.selection.plan import Plan
 from torch_pgmm.selection.plan import Rules as Rules  # pickles of format 1 name it in this module
 
@@ -24,7 +24,6 @@ PATH_PASSES, TRIAL_PASSES = 6, 30
 # In prices of a component. A move gets a trial if its estimated change is below this, since EM makes up for some.
 SPLIT_LIMIT, MERGE_LIMIT, NEARLY_PAYS = 0.55, 3.0, 0.2
 CROWDED = 0.8  # the share of a start's components that must stay for it to have been too small
-STRETCHABLE = 12  # rows for each parameter, below which one stray row can hold a component in a local optimum
 PATIENCE = 4  # moves of a kind that may fail in a round; the path may take twice as many steps past its best
 BUDGET = 2.5e9  # rows x parameters over all trials, at which a gain of 1 in the score for each row is negligible
 MOST_NEGLIGIBLE = 0.3  # in the score, for each row
@@ -106,18 +105,18 @@ class Search:
         return results
 
     def improve(self, start: Mixture) -> Scored:
-        """Rounds of merges and splits, until one gains next to nothing; then a fresh start for small components."""
+        """Rounds of merges and splits, until one gains next to nothing."""
         best = self.refit(start)
         while len(best.mixture) > self._limit:
             best = self.refit(apply(best.mixture, propose_merges(best, self.criterion)[:1]))
         self._hooks.on_scored(best, 0.0, followed=True)
         while not self._hooks.is_stopped:
             before, best = best, self._round(best)
+            if best is before and self._is_thorough(best):
+                starts = restarts(best.mixture, self.criterion.n_rows, may_grow=len(best.mixture) < self._limit)
+                best = next((trial for start in starts if (trial := self._trial(before, start)) is not before), before)
             if before.score - best.score <= self.negligible:
                 break
-        is_small = best.mixture.weights * self.criterion.n_rows < STRETCHABLE * best.mixture.parameters_each
-        if len(best.mixture) > 1 and self._is_thorough(best) and is_small.any():
-            return self._trial(best, rounded(best.mixture, is_small))
         return best
 
     def _path_rows(self, n_components: int) -> int:

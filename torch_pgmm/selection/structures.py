@@ -71,7 +71,7 @@ def refitted(
     if winner.clusters:
         return criterion.score(mixture, as_is=True), 0, True
     # In log-likelihood: too little to show in a printed score, or in a float32 sum, or beside what the search let go.
-    usual = max(0.005, 1e-7 * criterion.n_rows * len(mixture), winner.negligible / 150)
+    usual = max(0.002, 1e-7 * criterion.n_rows * len(mixture), winner.negligible / 150)
     tolerance = usual if tol is None else tol * criterion.n_rows
     passes = FINAL_PASSES if max_passes is None else max_passes
     outcome = converge(mixture, criterion.rows, LogPenalty(0), plan.floor, passes, tolerance, plan.rules.exact)

@@ -3,10 +3,8 @@
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
 
 from torch_pgmm.density.mixture import Mixture
-from torch_pgmm.runtime.devices import median
 
 
 @dataclass(frozen=True)
@@ -43,10 +41,3 @@ def disjoint(moves: list[Move]) -> list[Move]:
             taken.update(move.removed)
             kept.append(move)
     return kept
-
-
-def rounded(mixture: Mixture, which: Tensor) -> Mixture:
-    """With the components of a (K,) mask moved most of the way to the median variances, and rid of their tilt."""
-    covariance, typical = mixture.covariance, median(mixture.covariance.variances(), 0).expand_as(mixture.means)
-    target = covariance.from_variances(typical, covariance.rank)
-    return Mixture(mixture.weights, mixture.means, covariance.blend(target, 0.9 * which.to(typical), 0 * typical))

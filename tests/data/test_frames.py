@@ -210,7 +210,7 @@ def test_columns_of_one_name_keep_their_order():
         model.marginal([0]).log_prob(frame)
 
 
-def test_a_vector_s_name_stands_for_its_elements():
+def test_a_vector_s_name_sampling_weights_its_elements():
     model = pgmm.PenalizedGMM(4, 1, columns=["w", *ELEMENTS])
     assert model.marginal("e").columns == ELEMENTS
     assert model.condition("e", EMBEDDED).mean.shape == (60, 1)

@@ -25,6 +25,12 @@ def test_a_small_table_s_answer_hangs_on_neither_the_seed_nor_the_order():
     assert adjusted_rand_score(first, second) == 1 and adjusted_rand_score(cultivar, first) > 0.85
 
 
+def test_nor_does_that_of_a_small_wide_table():
+    x = normal(200, 60) + normal(200, 60, seed=1).cumsum(0)
+    first, second = (pgmm.select(rows, seed=seed).model for seed, rows in enumerate((x, x.flip(0))))
+    assert first.n_clusters > 1 and adjusted_rand_score(first.predict_cluster(x), second.predict_cluster(x)) == 1
+
+
 @given(st.integers(0, 999))
 def test_the_rand_index_is_scikit_learns_on_many_rows(seed):
     first = (2 * normal(3000, seed=seed)).abs().long()

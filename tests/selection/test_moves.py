@@ -28,7 +28,9 @@ def test_scores_and_merges_are_right(covariance, d, size, backend):
     torch.testing.assert_close(
         summary.distinct_rows, (posterior @ weights) ** 2 / (posterior @ weights**2), rtol=1e-3, atol=0
     )
-    torch.testing.assert_close(summary.stands_for, posterior @ weights**1.5 / (posterior @ weights), rtol=1e-3, atol=0)
+    torch.testing.assert_close(
+        summary.sampling_weights, posterior @ weights**1.5 / (posterior @ weights), rtol=1e-3, atol=0
+    )
     scored = criterion.score(mixture)
     for move in propose_merges(scored, criterion)[:3]:
         after = log_joints(apply(mixture, [move]), x).logsumexp(0) @ weights

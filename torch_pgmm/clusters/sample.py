@@ -52,7 +52,7 @@ def draw_sample(mixture: Mixture, rows: Rows) -> Sample:
     labels, _, densities = _array(scoring.score(mixture, rows.values, "marginalize", scoring.assignments)).T
     labels, weights = labels.astype(int), _array(rows.all_weights())
     shares, least = weights / weights.sum(), FEWEST_EACH * weights / np.bincount(labels, weights)[labels]
-    copies = np.minimum(weights / _array(rows.all_stands_for()), np.maximum(FEWEST_DISTINCT * shares, least))
+    copies = np.minimum(weights / _array(rows.all_sampling_weights()), np.maximum(FEWEST_DISTINCT * shares, least))
     size = min(POINTS * len(mixture) ** 0.5, MOST_POINTS)
     expected, order = np.minimum(np.maximum(size * shares, least), copies.clip(1)), np.lexsort((densities, labels))
     drawn = np.repeat(order, np.diff(np.floor(expected[order].cumsum() + 0.5), prepend=0).astype(int))

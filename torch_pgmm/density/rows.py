@@ -11,22 +11,24 @@ from torch_pgmm.runtime.ranks import Ranks
 
 @dataclass(frozen=True)
 class Rows:
-    """(n, d) values. A weight counts repeats of a row; `stands_for` says what part of it is due to sampling.
+    """(n, d) values. A weight counts repeats of a row; a sampling weight is the factor of it that is due to sampling.
 
     A row that was kept with probability 1 / 10 stands for 10 rows, and its weight includes that factor.
     """
 
     values: Tensor
     weights: Tensor | None = None
-    stands_for: Tensor | None = None
+    sampling_weights: Tensor | None = None
     incomplete: bool = False  # whether some values may be NaN
 
     def __len__(self) -> int:
         return len(self.values)
 
     def __getitem__(self, index: Tensor | slice) -> "Rows":
-        weights, stands_for = (None if part is None else part[index] for part in (self.weights, self.stands_for))
-        return Rows(self.values[index], weights, stands_for, self.incomplete)
+        weights, sampling_weights = (
+            None if part is None else part[index] for part in (self.weights, self.sampling_weights)
+        )
+        return Rows(self.values[index], weights, sampling_weights, self.incomplete)
 
     @property
     def n_features(self) -> int:
@@ -43,20 +45,22 @@ class Rows:
     def all_weights(self) -> Tensor:
         return self._or_ones(self.weights)
 
-    def all_stands_for(self) -> Tensor:
-        return self._or_ones(self.stands_for)
+    def all_sampling_weights(self) -> Tensor:
+        return self._or_ones(self.sampling_weights)
 
     def to(self, device: torch.device) -> "Rows":
         wide = widest_dtype(device)
-        weights, stands_for = (
-            None if part is None else moved(part, device, wide) for part in (self.weights, self.stands_for)
+        weights, sampling_weights = (
+            None if part is None else moved(part, device, wide) for part in (self.weights, self.sampling_weights)
         )
         dtype = wide if self.values.dtype == torch.float64 else self.values.dtype
-        return Rows(moved(self.values, device, dtype), weights, stands_for, self.incomplete)
+        return Rows(moved(self.values, device, dtype), weights, sampling_weights, self.incomplete)
 
     def scaled(self, factors: Tensor | float) -> "Rows":
         """Each row standing for `factors` times as many."""
-        return replace(self, weights=self.all_weights() * factors, stands_for=self.all_stands_for() * factors)
+        return replace(
+            self, weights=self.all_weights() * factors, sampling_weights=self.all_sampling_weights() * factors
+        )
 
     def as_counts(self) -> "Rows":
         """Weights whose mean is below 1 are no counts, and are scaled up to it."""
@@ -90,11 +94,11 @@ class Rows:
         if len(parts) == 1:
             return parts[0]
         weighted = any(part.weights is not None for part in parts)
-        sampled = any(part.stands_for is not None for part in parts)
+        sampled = any(part.sampling_weights is not None for part in parts)
         return Rows(
             torch.cat([part.values for part in parts]),
             torch.cat([part.all_weights() for part in parts]) if weighted else None,
-            torch.cat([part.all_stands_for() for part in parts]) if sampled else None,
+            torch.cat([part.all_sampling_weights() for part in parts]) if sampled else None,
             any(part.incomplete for part in parts),
         )
 

@@ -48,7 +48,7 @@ def repeats_in(rows: Rows, floor: Tensor) -> Repeats:
 
 def copies_of(rows: Rows) -> tuple[Tensor, float]:
     """How often each of m distinct rows occurs, and from how many copies it is frequent: m of them, as a rule."""
-    copies = rows.all_weights() / rows.all_stands_for()
+    copies = rows.all_weights() / rows.all_sampling_weights()
     n_rows = copies.sum().item()
     usual = len(rows) * max(n_rows / LARGEST_PALETTE**2, 1)
     return copies, max(min(usual, POINT_MASS_SHARE * n_rows), FEWEST_COPIES)

@@ -61,7 +61,7 @@ def floors_of(rows: Rows, min_variance: Any = None) -> Floors:
     covered = middle * n_steps
     tie_chance = _tie_chance(gaps == 0, values.isfinite().sum(0))
     if sample.weights is not None:  # whole rows tie too; a very common one is left to be a point mass
-        copies = sample.weights / sample.all_stands_for()
+        copies = sample.weights / sample.all_sampling_weights()
         copies = copies.clamp(max=copies.sort().values[int(0.9 * (len(copies) - 1))])
         tie_chance = tie_chance + (copies * (copies - 1)).sum().clamp(min=0) / copies.sum().square()
     has_repeats = (tie_chance > 0) | (_is_multiple(steps, smallest) & (n_steps > 1))

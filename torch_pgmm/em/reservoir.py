@@ -90,10 +90,10 @@ class Reservoir:
         if before < self.clock:
             entries = _take(entries, entries["born"] < before)
         log_chance = entries["weight"].log() + self._rate * entries["born"] - self._key_cut
-        stands_for = (-log_chance).exp().clamp(min=1).masked_fill(entries["is_rare"], 1)
+        sampling_weights = (-log_chance).exp().clamp(min=1).masked_fill(entries["is_rare"], 1)
         faded = entries["weight"] * (self._rate * (entries["born"] - latest)).exp()
         rows = _as_rows(entries)
-        return Rows(rows.values, faded * stands_for, stands_for, rows.incomplete)
+        return Rows(rows.values, faded * sampling_weights, sampling_weights, rows.incomplete)
 
     def state(self) -> dict[str, Any]:
         cuts = [self._key_cut, self._rarity_cut]

@@ -35,7 +35,7 @@ class Seen:
     def among(cls, fields: dict[str, Any], min_variance: Any) -> "Seen":
         """From the fields of the `Rows` that a pickle of format 1 holds."""
         sample = Rows(**fields)
-        return cls.of(sample, round(sample.all_stands_for().sum().item()), min_variance)
+        return cls.of(sample, round(sample.all_sampling_weights().sum().item()), min_variance)
 
     @classmethod
     def by(cls, engine: Engine) -> "Seen":

@@ -14,7 +14,7 @@ from torch_pgmm.head.expectation import expect
 from torch_pgmm.head.moves import seeds
 from torch_pgmm.head.pool import Pool
 from torch_pgmm.head.prior import Prior, trait_sums
-from torch_pgmm.head.review import Progress, Review
+from torch_pgmm.head.review import Learnt, Review
 from torch_pgmm.runtime import checks
 from torch_pgmm.runtime.devices import full_precision
 from torch_pgmm.runtime.ranks import Ranks
@@ -46,7 +46,7 @@ class Learner:
 
     def __post_init__(self) -> None:
         self.ranks = Ranks(self.distributed)
-        self.progress: Progress | None = None
+        self.progress: Learnt | None = None
         n_groups = self.n_classes + 1
         self.capacity = min(n_groups * self.max_components, 2 * (n_groups + self.max_components))
 
@@ -110,7 +110,7 @@ class Learner:
             prior = pool.estimated(prior, False)[1]
             empty = self._unseen(mixture.weights @ mixture.means, prior, mixture)
             pool = empty[(empty.classes.unsqueeze(1) != classes).all(1)].joined(pool)
-            self.progress = Progress(
+            self.progress = Learnt(
                 pool, prior, masses[:0], math.ceil(n_rows), n_reviews=1, has_background=has_background
             )
 
@@ -150,16 +150,16 @@ class Learner:
             state = moved({**state, "pool": {**state["pool"], "means": ours.means, "factor": ours.covariance.factor}})
         pool = Pool.from_state(state["pool"], type(mixture.covariance))
         prior = Prior(*(state["prior"][field.name] for field in fields(Prior)))
-        self.progress = Progress(**{**state, "pool": pool, "prior": prior})
+        self.progress = Learnt(**{**state, "pool": pool, "prior": prior})
 
-    def _started(self, rows: Tensor, n_rows: int, template: Mixture) -> Progress:
+    def _started(self, rows: Tensor, n_rows: int, template: Mixture) -> Learnt:
         mean = self.ranks.sum(rows.sum(0)) / n_rows
         variances = self.ranks.sum((rows - mean).square().sum(0)) / n_rows
         traits = self.ranks.sum(trait_sums(rows, rows - mean, rows.new_ones(len(rows)))) / n_rows
         prior = Prior.first(variances, traits, template.covariance, self._floor(rows))
-        return Progress(self._unseen(mean, prior, template), prior, mean[:0])
+        return Learnt(self._unseen(mean, prior, template), prior, mean[:0])
 
-    def _seeded(self, progress: Progress, rows: Tensor, sizes: list[int]) -> Progress:
+    def _seeded(self, progress: Learnt, rows: Tensor, sizes: list[int]) -> Learnt:
         """Without classes, the head starts from too many components, one for each row once their centre is known.
 
         The first component holds that centre. It stays last, with no mass, while short batches bring the seeds.
@@ -181,8 +181,8 @@ class Learner:
         return Pool.of(Mixture(empty, mean.repeat(len(classes), 1), covariance), classes, empty)
 
     def _advanced(
-        self, progress: Progress, rows: Tensor, labels: Tensor | None, sizes: list[int]
-    ) -> tuple[Progress, Tensor]:
+        self, progress: Learnt, rows: Tensor, labels: Tensor | None, sizes: list[int]
+    ) -> tuple[Learnt, Tensor]:
         """One step of EM, on this rank's part of a batch whose parts have `sizes`."""
         pool, prior, n_rows = progress.pool, progress.prior, sum(sizes)
         after = replace(
@@ -214,10 +214,10 @@ class Learner:
         probes = replace(probes, histograms=probes.histograms + sums["histograms"], sums=probes.sums + sums["sides"])
         return replace(after, pool=replace(pool, probes=probes), prior=prior), log_joints
 
-    def _is_urgent(self, progress: Progress) -> bool:
+    def _is_urgent(self, progress: Learnt) -> bool:
         return progress.rows_since_review >= min(self.half_life / 2, YOUNG_SHARE * progress.n_rows)
 
-    def _is_estimate_due(self, progress: Progress) -> bool:
+    def _is_estimate_due(self, progress: Learnt) -> bool:
         return self._is_urgent(progress) or not (progress.steps_since_review + 1) % REVIEW_STEPS
 
     def _placed(self, scores: Tensor, sizes: list[int]) -> Tensor:
@@ -227,7 +227,7 @@ class Learner:
         sizes, rank = [math.ceil(size * min(N_SCORES / sum(sizes), 1)) for size in sizes], self.ranks.rank
         return torch.nn.functional.pad(scores[: sizes[rank]], (sum(sizes[:rank]), sum(sizes[rank + 1 :])))
 
-    def _maintained(self, progress: Progress) -> Progress:
+    def _maintained(self, progress: Learnt) -> Learnt:
         """With the components reviewed if it is their turn, and the covariances estimated if it is theirs."""
         is_due, has_new = self._is_estimate_due(progress), False
         is_turn = self._is_urgent(progress) or not progress.steps_since_review % REVIEW_STEPS

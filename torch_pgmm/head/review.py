@@ -32,7 +32,7 @@ MOVES, COMPARED = 4, 64  # bounds on a call's work: moves of a kind for each 64 
 
 
 @dataclass(frozen=True)
-class Progress:
+class Learnt:
     """All that changes from step to step."""
 
     pool: Pool
@@ -52,7 +52,7 @@ class Review:
     components are never merged, and a split is tried for less. A merge undoes it unless the parts pay or separate.
     """
 
-    def __init__(self, state: Progress, limits: tuple[int, int], half_life: float, ranks: Ranks, seed: int) -> None:
+    def __init__(self, state: Learnt, limits: tuple[int, int], half_life: float, ranks: Ranks, seed: int) -> None:
         """The `limits` are the most components for one class, and in all."""
         self._state, self._limits, self._ranks, self._random = state, limits, ranks, Random(seed, state.n_reviews)
         expected = state.pool.probes.expected.add(state.pool.mixture.weights, alpha=state.rows_since_review)
@@ -77,7 +77,7 @@ class Review:
         self._is_diffuse = (log_dets > self._broad_log_det) & is_light & (distances < far_distance(self._d))
         self._is_kept = np.ones(len(pool), dtype=bool)
 
-    def result(self) -> tuple[Progress, bool]:
+    def result(self) -> tuple[Learnt, bool]:
         """The state, and whether it has new components, whose covariances are yet to be estimated."""
         self._penalize()
         # One kind of move at a time keeps the cost even. Merges are looked for in every other review.

@@ -50,7 +50,7 @@ def _separated(mixture: Mixture, rows: Rows, aside: Aside, plan: Plan) -> Separa
     """The groups, without stray rows and without bridges."""
     if plan.on_grid:
         return Separated(mixture, None, rows, [])
-    refit_floor = plan.floor if rows.all_stands_for().max() <= 1 else None  # a sample would blur the groups
+    refit_floor = plan.floor if rows.all_sampling_weights().max() <= 1 else None  # a sample would blur the groups
     split = separate(mixture, rows, refit_floor, aside, limit := plan.rules.max_components)
     groups = without_bridges(split.groups, split.members, plan.floor, limit and limit - bool(split.background))
     return replace(split, groups=groups)
@@ -83,7 +83,7 @@ def _shrunk(job: Job, mixture: Mixture, rows: Rows, worth: float = 1) -> Validat
         return None
     rows = sample.to(job.device).distinct()
     floor = variance_floor(rows, job.settings.min_variance, is_settled=True)
-    is_whole = bool(rows.all_stands_for().max() <= 1) and n_rows == sample.total_weight
+    is_whole = bool(rows.all_sampling_weights().max() <= 1) and n_rows == sample.total_weight
     with full_precision(job.device):
         return shrunk(mixture.widened(job.device), rows, floor, job.seed, None if is_whole else n_rows)
 

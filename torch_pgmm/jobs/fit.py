@@ -98,7 +98,7 @@ def fit_in(job: Job, n_components: int | None, lam: float, step_size: StepSize =
     check_number("lam", lam)
     start = starting_point(job, n_components)
     rows = rows_for_start(job, start)
-    with threads_for(rows.values, len(start.mixture)) if rows.stands_for is None else nullcontext():
+    with threads_for(rows.values, len(start.mixture)) if rows.sampling_weights is None else nullcontext():
         fitted = run_from(job, start, rows, lam, step_size)
         shrunk = shrunk_if_scarce(job, fitted.live, leniency)
     return job.snapshot(shrunk) if shrunk else fitted

@@ -59,7 +59,7 @@ def _runs(job: Job, start: Snapshot, max_components: int | None) -> Iterator[tup
     first.start_from(rows)
     assert first.floor is not None
     tolerance = rows.total_weight * (BATCH_TOL if settings.tol is None else settings.tol)
-    has_all_rows = rows.stands_for is None and job.ranks.size == 1
+    has_all_rows = rows.sampling_weights is None and job.ranks.size == 1
     for lam in _lambdas(first.mixture, settings.penalty, rows.total_weight):
         if not has_all_rows or job.runner or settings.batch_size or settings.checkpoint:
             yield lam, run_from(job, job.snapshot(first.mixture), rows, lam).live

@@ -58,7 +58,7 @@ class Reader:
     @property
     def rows_per_sample_row(self) -> float:
         """Beyond what its weights say: of data that is read only once, the sample may be just the first rows."""
-        is_head = not self.is_rereadable and self.sample.stands_for is None
+        is_head = not self.is_rereadable and self.sample.sampling_weights is None
         return max(self.n_rows / max(len(self.sample), 1), 1) if is_head else 1
 
     def divide(self) -> None:

@@ -123,7 +123,7 @@ def select_in(
     """The whole of `select`: plan, search, choose, finish."""
     rules = job.settings.rules(criterion, max_components)
     route = _route(job, rules, search, half_life, reservoir_size)
-    with threads_for(route.rows.values) if route.rows.stands_for is None else nullcontext():
+    with threads_for(route.rows.values) if route.rows.sampling_weights is None else nullcontext():
         plan = make_plan(route.rows, rules, on_grid=search == "grid")
         entrants = route.search(plan)
         winner = job.ranks.from_first(lambda: choose(entrants, route.rows, plan).state())
@@ -150,7 +150,7 @@ def _route(job: Job, rules: Rules, search: str, half_life: float | None, reservo
         check_count("reservoir_size", reservoir_size, minimum=256)
     if search == "grid":
         grid = OnGrid(job, rules.criterion)
-        if grid.rows.stands_for is None:
+        if grid.rows.sampling_weights is None:
             _check_weights_are_counts(grid.rows.total_weight, len(grid.rows))
         return grid
     if half_life is None and job.settings.batch_size is None and (rows := job.hold(reservoir_size)):
@@ -158,7 +158,7 @@ def _route(job: Job, rules: Rules, search: str, half_life: float | None, reservo
         return InMemory(job, rows, rules.criterion)
     route = OnStream(job, rules, half_life, reservoir_size)
     if half_life is None and not job.interrupted:
-        _check_weights_are_counts(route.rows.total_weight, round(route.rows.all_stands_for().sum().item()))
+        _check_weights_are_counts(route.rows.total_weight, round(route.rows.all_sampling_weights().sum().item()))
     return route
 
 

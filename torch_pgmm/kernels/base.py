@@ -67,11 +67,13 @@ class Kernel(ABC):
         top = posterior.max(0)
         return top.indices, top.values, log_density
 
-    def tally(self, rows: Tensor, weights: Tensor, stands_for: Tensor, with_entropy: bool) -> tuple[Tensor, Tensor]:
-        """The log-likelihood and the entropy; and each component's sums of w, w^2 and w stands_for, (K, 3)."""
+    def tally(
+        self, rows: Tensor, weights: Tensor, sampling_weights: Tensor, with_entropy: bool
+    ) -> tuple[Tensor, Tensor]:
+        """The log-likelihood and the entropy; and each component's sums of w, w^2 and w sampling_weights, (K, 3)."""
         log_density = normalise_(posterior := self.log_joint(rows))
         entropy = -(torch.xlogy(posterior, posterior).sum(0) * weights).sum() if with_entropy else weights.new_zeros(())
-        terms = torch.stack([weights, weights**2, weights * stands_for]).to(self.dtype)
+        terms = torch.stack([weights, weights**2, weights * sampling_weights]).to(self.dtype)
         return torch.stack([(log_density * weights).sum(), entropy]), (posterior @ terms.T).to(weights.dtype)
 
     def draw(self, rows: Tensor, uniforms: Tensor) -> tuple[Tensor, Tensor]:

@@ -147,16 +147,20 @@ class FusedKernel(Kernel):
         found = self._sweep(rows, shortlists or self._route(rows), weights, with_sums=True, ranked=_new_ranks(rows))
         return found["ranked"], found["totals"][0], found["totals"][1]
 
-    def tally(self, rows: Tensor, weights: Tensor, stands_for: Tensor, with_entropy: bool) -> tuple[Tensor, Tensor]:
-        found = self._sweep(rows, self._route(rows), weights, stands_for, with_entropy=with_entropy)
+    def tally(
+        self, rows: Tensor, weights: Tensor, sampling_weights: Tensor, with_entropy: bool
+    ) -> tuple[Tensor, Tensor]:
+        found = self._sweep(rows, self._route(rows), weights, sampling_weights, with_entropy=with_entropy)
         return found["totals"][::2], found["tallies"][:, :3]
 
     def tally_listed(
-        self, rows: Tensor, weights: Tensor, stands_for: Tensor | None, shortlists: Shortlists, with_sums: bool
+        self, rows: Tensor, weights: Tensor, sampling_weights: Tensor | None, shortlists: Shortlists, with_sums: bool
     ) -> tuple[Tensor, Tensor]:
         """With the posterior over shortlists: the (K, 4) tallies of native/task.h, and each row's log-density."""
         out: dict[str, Any] = {} if with_sums else {"log_density": self._buffer("log_density", len(rows))}
-        found = self._sweep(rows, shortlists, weights, weights if stands_for is None else stands_for, with_sums, **out)
+        found = self._sweep(
+            rows, shortlists, weights, weights if sampling_weights is None else sampling_weights, with_sums, **out
+        )
         return found["tallies"], found.get("log_density", weights[:0])
 
     def merge_gains(self, rows: Tensor, weights: Tensor | None, merged: Mixture, pairs: Tensor) -> Tensor:
@@ -198,14 +202,14 @@ class FusedKernel(Kernel):
         rows: Tensor,
         shortlists: Shortlists | None = None,
         weights: Tensor | None = None,
-        stands_for: Tensor | None = None,
+        sampling_weights: Tensor | None = None,
         with_sums: bool = False,
         with_entropy: bool = False,
         margin: float | None = None,
         merged: Packed | None = None,
         **arrays: Tensor,
     ) -> dict[str, Tensor]:
-        """Runs a `library.Task` with some more `arrays`, and returns all of them. `stands_for` asks for the tallies."""
+        """Runs a `library.Task` with some more `arrays`, and returns all. `sampling_weights` ask for the tallies."""
         assert LIBRARY is not None
         components, n_rows = self._packed.components, len(rows)
         size, d = components.size, components.n_features
@@ -216,8 +220,11 @@ class FusedKernel(Kernel):
         shapes: dict[str, tuple[int, ...]] = {"totals": (library.N_TOTALS,)}  # of each thread's part
         if weights is not None:
             arrays["weights"] = weights.double().contiguous()
-        if stands_for is not None:
-            arrays["stands_for"], shapes["tallies"] = stands_for.double().contiguous(), (size, library.N_TALLIES)
+        if sampling_weights is not None:
+            arrays["sampling_weights"], shapes["tallies"] = (
+                sampling_weights.double().contiguous(),
+                (size, library.N_TALLIES),
+            )
         if shortlists is not None:
             arrays["candidates"] = shortlists.candidates.int().contiguous()
             task.n_candidates, task.n_others, task.turn = shortlists.candidates.shape[1], *shortlists[1:]
@@ -237,7 +244,7 @@ class FusedKernel(Kernel):
         parts = {name: rows.new_empty(task.n_threads, *shape, dtype=torch.float64) for name, shape in shapes.items()}
         # The library trusts its pointers.
         assert rows.shape[1] == d
-        assert all(len(arrays.get(name, rows)) == n_rows for name in ("weights", "stands_for", "candidates"))
+        assert all(len(arrays.get(name, rows)) == n_rows for name in ("weights", "sampling_weights", "candidates"))
         for name, array in (arrays | parts).items():
             setattr(task, name, _address(array))
         LIBRARY.sweep(task)

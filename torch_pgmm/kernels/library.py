@@ -28,7 +28,7 @@ class Task(ctypes.Structure):
         *((name, c_int64) for name in ("n_rows", "n_threads", "rows_are_double", "others_are_double")),
         ("wants_entropy", c_int64),
         *((name, c_double) for name in ("float_limit", "margin")),
-        *((name, c_void_p) for name in ("rows", "weights", "stands_for", "responsibilities", "candidates")),
+        *((name, c_void_p) for name in ("rows", "weights", "sampling_weights", "responsibilities", "candidates")),
         *((name, c_int64) for name in ("n_candidates", "n_others", "turn")),
         ("merged", POINTER(Components)),
         *((name, c_void_p) for name in ("pairs", "log_joint", "log_density", "ranked", "ranked_shares")),

@@ -22,7 +22,7 @@ class GroupKernel(ABC):
     A group has one component, or c pairs that are each a mixture of their own.
     """
 
-    def __init__(self, values: Tensor, weights: Tensor, stands_for: Tensor) -> None:
+    def __init__(self, values: Tensor, weights: Tensor, sampling_weights: Tensor) -> None:
         self.n_groups = len(values)
 
     @abstractmethod
@@ -42,15 +42,17 @@ class GroupKernel(ABC):
         """The log-likelihood of each single or pair, (G, c); and what a row of each component stands for."""
 
 
-def group_kernel(mixture: Mixture, values: Tensor, weights: Tensor, stands_for: Tensor) -> GroupKernel:
-    return (_FusedGroups if fused.suits(mixture, values) else _BatchedGroups)(values, weights, stands_for)
+def group_kernel(mixture: Mixture, values: Tensor, weights: Tensor, sampling_weights: Tensor) -> GroupKernel:
+    return (_FusedGroups if fused.suits(mixture, values) else _BatchedGroups)(values, weights, sampling_weights)
 
 
 class _BatchedGroups(GroupKernel):
-    def __init__(self, values: Tensor, weights: Tensor, stands_for: Tensor) -> None:
-        super().__init__(values, weights, stands_for)
+    def __init__(self, values: Tensor, weights: Tensor, sampling_weights: Tensor) -> None:
+        super().__init__(values, weights, sampling_weights)
         self._columns = values.mT.contiguous().unsqueeze(1)
-        self._weights, self._stands_for = (part.to(values.dtype).unsqueeze(1) for part in (weights, stands_for))
+        self._weights, self._sampling_weights = (
+            part.to(values.dtype).unsqueeze(1) for part in (weights, sampling_weights)
+        )
 
     def whole(self, singles: Mixture) -> Claims:
         return _claims(singles, self._centred(singles), self._weights.squeeze(1))
@@ -70,7 +72,7 @@ class _BatchedGroups(GroupKernel):
         posterior = mixture.log_joint(self._centred(mixture))
         posterior = posterior.view(self.n_groups, -1, min(len(mixture) // self.n_groups, 2), posterior.shape[1])
         log_density = normalise_(posterior.movedim(2, 0), self._weights)
-        standing = (posterior * self._stands_for.unsqueeze(1)).sum(3) / posterior.sum(3).clamp(min=1e-30)
+        standing = (posterior * self._sampling_weights.unsqueeze(1)).sum(3) / posterior.sum(3).clamp(min=1e-30)
         return (log_density * self._weights).sum(2), standing.flatten()
 
     def _centred(self, mixture: Mixture) -> Tensor:
@@ -85,9 +87,9 @@ def _claims(mixture: Mixture, centred: Tensor, members: Tensor) -> Claims:
 class _FusedGroups(GroupKernel):
     """The rows without their padding, once for each pair, and with that pair as their shortlist."""
 
-    def __init__(self, values: Tensor, weights: Tensor, stands_for: Tensor) -> None:
-        super().__init__(values, weights, stands_for)
-        self._padded, self._is_row = (values, weights, stands_for), weights > 0
+    def __init__(self, values: Tensor, weights: Tensor, sampling_weights: Tensor) -> None:
+        super().__init__(values, weights, sampling_weights)
+        self._padded, self._is_row = (values, weights, sampling_weights), weights > 0
         self._copies: dict[int, tuple[Tensor, Tensor, list[Tensor]]] = {}
 
     def whole(self, singles: Mixture) -> Claims:
@@ -100,9 +102,11 @@ class _FusedGroups(GroupKernel):
         return self._claims(pairs, None)
 
     def evaluate(self, mixture: Mixture) -> tuple[Tensor, Tensor]:
-        owners, candidates, (values, weights, stands_for) = self._rows_for(mixture, None)
+        owners, candidates, (values, weights, sampling_weights) = self._rows_for(mixture, None)
         kernel = fused.FusedKernel(mixture, values.dtype)
-        tallies, log_density = kernel.tally_listed(values, weights, stands_for, fused.Shortlists(candidates, 0), False)
+        tallies, log_density = kernel.tally_listed(
+            values, weights, sampling_weights, fused.Shortlists(candidates, 0), False
+        )
         totals = owners.bincount(weights * log_density, minlength=len(mixture) // candidates.shape[1])
         return totals.view(self.n_groups, -1), tallies[:, 2] / tallies[:, 0].clamp(min=1e-30)
 

@@ -103,8 +103,10 @@ def _dissolved(mixture: Mixture, rows: Rows, is_stray: np.ndarray) -> tuple[np.n
     n_rows = max(rows.total_weight, len(rows))
     judged = _judged(mixture, rows)
     logs = torch.cat([part for _, part in log_joints(mixture, judged)], 1)
-    parts = [logs, judged.values, judged.all_weights(), judged.all_stands_for(), mixture.means]
-    log_joint, values, counts, stands_for, means, weights, log_dets, variances, _ = _on_host(*parts, *_outline(mixture))
+    parts = [logs, judged.values, judged.all_weights(), judged.all_sampling_weights(), mixture.means]
+    log_joint, values, counts, sampling_weights, means, weights, log_dets, variances, _ = _on_host(
+        *parts, *_outline(mixture)
+    )
     counts, is_group = counts * n_rows / counts.sum(), ~is_stray
     boxed = values[is_group[log_joint.argmax(0)]] if is_stray.any() else values
     low, high = np.fmin.reduce(boxed, initial=np.inf), np.fmax.reduce(boxed, initial=-np.inf)
@@ -133,7 +135,7 @@ def _dissolved(mixture: Mixture, rows: Rows, is_stray: np.ndarray) -> tuple[np.n
             chances, used = shares * uniform / totals, shares
             shares = (chances @ counts / n_rows)[:, None].clip(1e-9, 1 - 1e-9)
         # On a sample, chance favours the uniform density by as many times as its rows stand for.
-        sampling = chances @ (counts * stands_for) / (n_rows * shares[:, 0])
+        sampling = chances @ (counts * sampling_weights) / (n_rows * shares[:, 0])
         scores = (
             np.log(totals) @ counts - trials.sum(1) * price - sampling.clip(1) * (math.log(n_rows) + 2 * len(widths))
         )
@@ -154,7 +156,7 @@ def _dissolved(mixture: Mixture, rows: Rows, is_stray: np.ndarray) -> tuple[np.n
 
 
 def _judged(mixture: Mixture, rows: Rows) -> Rows:
-    """A sample that favours the rows of light components and those of low density. `stands_for` stays as it is."""
+    """A sample that favours the rows of light components and those of low density. Sampling weights stay."""
     if len(rows) <= JUDGED_ROWS:
         return rows
     components, _, log_density = scoring.score(mixture, rows.values, "marginalize", scoring.assignments).T
@@ -165,7 +167,7 @@ def _judged(mixture: Mixture, rows: Rows) -> Rows:
 
 
 def _weighted(rows: Rows, factors: Tensor) -> Rows:
-    return Rows(rows.values, rows.all_weights() * factors, rows.stands_for, rows.incomplete)
+    return Rows(rows.values, rows.all_weights() * factors, rows.sampling_weights, rows.incomplete)
 
 
 def _picked(mixture: Mixture, kept: list[int]) -> Mixture:

@@ -44,17 +44,17 @@ class FitSummary:
     entropy: float
     counts: Tensor
     distinct_rows: Tensor  # an effective number: one heavy row among light ones counts as about 1
-    stands_for: Tensor
+    sampling_weights: Tensor
     fewest_distinct_rows: float
-    mean_stands_for: float
+    mean_sampling_weight: float
 
 
 def summarise(mixture: Mixture, rows: Rows, with_entropy: bool) -> FitSummary:
-    weights, stands_for = rows.all_weights(), rows.all_stands_for()
+    weights, sampling_weights = rows.all_weights(), rows.all_sampling_weights()
     with full_precision(rows.device):
         kernel = kernel_for(mixture, rows)
         spans = kernel.spans(len(rows))
-        parts = [kernel.tally(rows.values[span], weights[span], stands_for[span], with_entropy) for span in spans]
+        parts = [kernel.tally(rows.values[span], weights[span], sampling_weights[span], with_entropy) for span in spans]
     parts = parts or [(weights.new_zeros(2), weights.new_zeros(len(mixture), 3))]
     totals, sums = (reduce(add, terms) for terms in zip(*parts, strict=True))
     counts, squares, standing = sums.clamp(min=1e-30).T
@@ -73,7 +73,7 @@ class Criterion:
         self._repeats = repeats or Repeats()
         self.n_rows = rows.total_weight
         self.per_parameter = parameter_price(name, max(self.n_rows, 1.001))
-        self._typical_stands_for = 1.0 if rows.stands_for is None else rows.stands_for.mean().item()
+        self._typical_sampling_weight = 1.0 if rows.sampling_weights is None else rows.sampling_weights.mean().item()
 
     def lenient_on(self, sample: Rows) -> "Criterion":
         """For a sample whose result all rows will judge: it understates the evidence for a component."""
@@ -84,20 +84,20 @@ class Criterion:
         summary = self._summarise(mixture)
         if not as_is and (widened := self._widen_thin(mixture, summary)) is not mixture:
             mixture, summary = widened, self._summarise(widened)
-        prices = self.price(mixture.parameters_each, summary.stands_for)
+        prices = self.price(mixture.parameters_each, summary.sampling_weights)
         shared = (mixture.covariance.n_shared_parameters - 1) * self.per_parameter
-        own = len(mixture) * self.price(mixture.parameters_each, summary.mean_stands_for)
+        own = len(mixture) * self.price(mixture.parameters_each, summary.mean_sampling_weight)
         score = -2 * summary.log_likelihood + 2 * summary.entropy + own + shared
         check_statistics(score)
         return Scored(mixture, summary.log_likelihood, summary.entropy, score, prices)
 
-    def price(self, n_parameters: int, stands_for: Number) -> Number:
+    def price(self, n_parameters: int, sampling_weights: Number) -> Number:
         """For a component of p parameters whose rows have the sampling weight s: p log n + (s - 1)(2 p + tail).
 
         A needless component gains a chi-squared with p degrees by chance, and on a sample s times that. The second term
         covers this gain. On all rows s = 1, and it is the criterion itself.
         """
-        return n_parameters * self.per_parameter + (stands_for - 1) * (2 * n_parameters + self._tail)
+        return n_parameters * self.per_parameter + (sampling_weights - 1) * (2 * n_parameters + self._tail)
 
     def max_components(self, covariance: Covariance) -> int:
         """The most that the rows can support. An island of frequent rows can always have one."""
@@ -106,7 +106,7 @@ class Criterion:
         return sum(map(covariance.max_components, islands)) + has_others * covariance.max_components(others)
 
     def typical_price(self, mixture: Mixture) -> float:
-        return self.price(mixture.parameters_each, self._typical_stands_for)
+        return self.price(mixture.parameters_each, self._typical_sampling_weight)
 
     def _summarise(self, mixture: Mixture) -> FitSummary:
         return summarise(mixture, self.rows, with_entropy=self.name == "icl")
@@ -120,7 +120,7 @@ class Criterion:
         if len(mixture) == 1 or summary.fewest_distinct_rows >= covariance.min_rows:
             return mixture
         supported = summary.distinct_rows >= covariance.min_rows
-        is_frequent = summary.counts >= self._repeats.frequent * summary.distinct_rows * summary.stands_for / 2
+        is_frequent = summary.counts >= self._repeats.frequent * summary.distinct_rows * summary.sampling_weights / 2
         thin = ~supported & ~is_frequent
         if not thin.any():
             return mixture

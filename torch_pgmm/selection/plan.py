@@ -74,7 +74,7 @@ class Plan:
     repeats: Repeats
     n_rows: float  # with the copies of an observation counted once
     doubt: float  # in the criterion: 1 on scarce rows, and 0 on ample ones or for a structure that the user named
-    starts_by_ward: bool  # and not by K-means, so that a small table's answer hangs on neither the seed nor the order
+    is_small: bool  # it then starts from Ward's hierarchy, and its search hangs on neither the seed nor the rows' order
     structures: tuple[str, ...]  # in the order tried
     on_grid: bool  # the paper's procedure: the criterion alone decides, and the winner is left as it is
     most_rank: int  # of "lowrank", where the user gave none
@@ -119,7 +119,7 @@ def make_plan(rows: Rows, rules: Rules, on_grid: bool = False) -> Plan:
         repeats=repeats,
         n_rows=n_rows,
         doubt=0.0 if rules.covariance or on_grid else 1 - _ramp(n_rows / d / AMPLE_ROWS),
-        starts_by_ward=rules.init == "kmeans" and 1 < n <= MOST_WARD_ROWS,
+        is_small=rules.init == "kmeans" and 1 < n <= MOST_WARD_ROWS,
         structures=structures,
         on_grid=on_grid,
         most_rank=min(d // 4, n // 8),  # higher ranks save too few parameters, or rest on too few rows

@@ -38,7 +38,7 @@ def screen(rows: Rows, columns: Sequence[str] | None = None) -> tuple[Rows, Asid
     filled = 0.0
     if cells := fill_cells(rows.values, GAP):
         is_filled = _rows_among(cells, rows)
-        _warn(cells, rows.values, columns, 0 if rows.stands_for is None else None, bool(is_filled.any()))
+        _warn(cells, rows.values, columns, 0 if rows.sampling_weights is None else None, bool(is_filled.any()))
         rows, filled = rows[~is_filled], float(rows.all_weights()[is_filled].sum())
     if (is_lone := lone_rows(rows)) is None:
         return rows, Aside(rows[:0], filled)

@@ -33,7 +33,7 @@ def sample_for_stability(
 ) -> dict[str, Any]:
     """All that `stability` needs, as plain state. With a `lam`, the mixture came from one run, not a search."""
     counts = plan.observations(rows).all_weights().cpu().double().numpy()
-    if len(rows) > MOST_ROWS or rows.stands_for is not None:
+    if len(rows) > MOST_ROWS or rows.sampling_weights is not None:
         part = Random(seed).subset(
             len(rows), min(len(rows), max(LABELLED_VALUES // rows.n_features, MOST_ROWS)), rows.device
         )
@@ -42,7 +42,7 @@ def sample_for_stability(
         if len(rows) > MOST_ROWS:
             labels = clusters.labels[scoring.score(mixture, rows.values, "marginalize", scoring.labels).cpu().numpy()]
             rates = np.maximum(rates, FEWEST_EACH / np.bincount(labels, counts)[labels])
-        rates = np.minimum(rates, 1 / rows.all_stands_for().cpu().numpy())
+        rates = np.minimum(rates, 1 / rows.all_sampling_weights().cpu().numpy())
         counts = np.floor(counts * rates + np.random.default_rng(seed).random(len(rows)))
     kept = np.flatnonzero(counts)
     values = rows.values[torch.from_numpy(kept).to(rows.device)].cpu()

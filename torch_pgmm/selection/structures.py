@@ -9,7 +9,7 @@ from torch_pgmm.density.covariance import LowRank
 from torch_pgmm.density.mixture import Mixture
 from torch_pgmm.density.parameters import standard_normals
 from torch_pgmm.density.penalties import LogPenalty
-from torch_pgmm.density.rows import Rows
+from torch_pgmm.density.rows import Rows, group_equal_rows
 from torch_pgmm.em.converge import converge
 from torch_pgmm.em.start import ward_hierarchy
 from torch_pgmm.embeddings.fit import fit_embeddings
@@ -34,6 +34,8 @@ def find_entrants(
 
     The path of its structure begins at `start`. An `incumbent`, which has seen more rows, stands for its own as it is.
     """
+    if plan.is_small:
+        rows, seed = rows[group_equal_rows(rows.values)[0]], 0  # in the order of their hashes
     tries_graph = plan.rules.allow_the_graph and incumbent is None  # a stream's reviews have tried it
     if tries_graph and (found := fit_embeddings(rows, plan.settled_floor, Random(seed), plan.rules.max_components)):
         return [Entrant(found.mixture, clusters=found.clusters, held_out=found.held_out)]
@@ -84,7 +86,7 @@ class _Field:
     def __init__(self, rows: Rows, plan: Plan, seed: int, hooks: SearchHooks) -> None:
         self._rows, self._plan, self._seed, self.hooks = rows, plan, seed, hooks
         self._unimproved: dict[tuple[str, int | None], Search] = {}
-        self._hierarchy = ward_hierarchy(rows, plan.search_floor) if plan.starts_by_ward else None
+        self._hierarchy = ward_hierarchy(rows, plan.search_floor) if plan.is_small else None
         self.entrants: list[Entrant] = []
 
     @property

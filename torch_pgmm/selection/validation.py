@@ -80,8 +80,8 @@ def _folds(mixture: Mixture, rows: Rows, random: Random) -> list[tuple[Statistic
     """For each fold that is held out, the statistics of the others and its own rows."""
     if len(rows) < FOLDS:
         return []
-    if rows.stands_for is not None:  # the amount is a number of rows, so they must count as what they are
-        rows = Rows(rows.values, rows.all_weights() / rows.stands_for.mean(), incomplete=rows.incomplete)
+    if rows.sampling_weights is not None:  # the amount is a number of rows, so they must count as what they are
+        rows = Rows(rows.values, rows.all_weights() / rows.sampling_weights.mean(), incomplete=rows.incomplete)
     order = torch.from_numpy(random.permutation(len(rows)).astype("int64")).to(rows.device)
     parts = [rows[order[fold::FOLDS]] for fold in range(FOLDS)]
     factor = mixture.covariance.factor

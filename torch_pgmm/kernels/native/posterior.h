@@ -103,15 +103,16 @@ struct Posterior {
     }
 
     void tally(const Task &task, const Tile<T> &tile, double *tallies) const {
-        alignas(64) T stands_for[TILE];
-        for (int row = 0; row < tile.whole; row++) stands_for[row] = task.stands_for ? task.stands_for[tile.index[row]] : 1;
+        alignas(64) T sampling_weights[TILE];
+        for (int row = 0; row < tile.whole; row++)
+            sampling_weights[row] = task.sampling_weights ? task.sampling_weights[tile.index[row]] : 1;
         for (int slot = 0; slot < size(); slot++) {
             Vector totals[N_TALLIES] = {};
             for (int row = 0; row < tile.whole; row += LANES) {
                 const Vector share = S::at(line(slot) + row);
                 const Vector claim = share > T(1e-15) ? share * S::at(scales + row) : Vector{};  // no denormal squares
                 totals[0] += claim, totals[1] += claim * S::at(weights + row);
-                totals[2] += claim * S::at(stands_for + row), totals[3] += claim * claim;
+                totals[2] += claim * S::at(sampling_weights + row), totals[3] += claim * claim;
             }
             T terms[N_TALLIES];
             S::template add_lanes<N_TALLIES>(totals, terms);

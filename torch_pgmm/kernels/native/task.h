@@ -81,7 +81,7 @@ struct Task {
     double margin;  // nats below a row's best, from where a component is left out
     const void *rows;              // (n, d)
     const double *weights;         // (n)
-    const double *stands_for;      // (n)
+    const double *sampling_weights;      // (n)
     const void *responsibilities;  // (K, n), to be used instead of the posterior
 
     // With candidates, rows are tiled by them. A tile scores those of all its rows, and then up to `n_others` more
@@ -99,7 +99,7 @@ struct Task {
     // These have a part for each thread. The library clears them, and leaves the total in the first part.
     double *sums;          // (threads, K, n_sums)
     double *merge_gains;   // (threads, M): the change in log-likelihood
-    double *tallies;       // (threads, K, N_TALLIES): the sums of r w, r w^2, r w stands_for and (r w)^2
+    double *tallies;       // (threads, K, N_TALLIES): the sums of r w, r w^2, r w sampling_weights and (r w)^2
     double *totals;        // (threads, N_TOTALS)
 };
 

@@ -21,7 +21,7 @@ class Neighbourhoods:
 
     values: Tensor  # (G, m, d)
     weights: Tensor  # (G, m)
-    stands_for: Tensor  # (G, m)
+    sampling_weights: Tensor  # (G, m)
 
     @property
     def shares(self) -> Tensor:
@@ -70,10 +70,11 @@ class Assignment:
         values = (
             values.view(*index.shape, -1).to(origins.dtype).sub_(origins.unsqueeze(1)).mul_(is_member[:, :-1, None])
         )
-        weights, stands_for = (
-            factors if part is None else factors * part[index] for part in (self._rows.weights, self._rows.stands_for)
+        weights, sampling_weights = (
+            factors if part is None else factors * part[index]
+            for part in (self._rows.weights, self._rows.sampling_weights)
         )
-        return Neighbourhoods(values, weights, stands_for)
+        return Neighbourhoods(values, weights, sampling_weights)
 
 
 def cuts(groups: Neighbourhoods, parents: Mixture, scale: Tensor) -> list[Tensor]:

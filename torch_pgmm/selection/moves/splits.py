@@ -55,14 +55,14 @@ def propose_splits(scored: Scored, criterion: Criterion, random: Random, quick: 
         if many_rows > few_rows:
             follow_up = _PairFits(assignment.neighbourhoods(part, many_rows, origins[part]), parents, criterion)
         children = screening.best_of_cuts(follow_up, scale, quick)
-        children, gains, stands_for = follow_up.improve(children, QUICK_STEPS)
-        if not quick and (gains > HOPELESS_GAIN * criterion.price(mixture.parameters_each, stands_for)).any():
-            children, gains, stands_for = follow_up.improve(children, FOLLOW_UP_STEPS - QUICK_STEPS)
+        children, gains, sampling_weights = follow_up.improve(children, QUICK_STEPS)
+        if not quick and (gains > HOPELESS_GAIN * criterion.price(mixture.parameters_each, sampling_weights)).any():
+            children, gains, sampling_weights = follow_up.improve(children, FOLLOW_UP_STEPS - QUICK_STEPS)
         # Chance favours the pair by its parameters: those that a tied model will not get, and on a sample, all of
         # them times the rows that are stood for. That part is taken out of both the gain and the price.
-        chance = (stands_for - 1) * mixture.parameters_each
-        gains = gains - chance - stands_for * (parents.parameters_each - mixture.parameters_each)
-        prices = criterion.price(mixture.parameters_each, stands_for) - chance
+        chance = (sampling_weights - 1) * mixture.parameters_each
+        gains = gains - chance - sampling_weights * (parents.parameters_each - mixture.parameters_each)
+        prices = criterion.price(mixture.parameters_each, sampling_weights) - chance
         children = children.to(mixture.means.dtype)
         weights = (children.weights.view(-1, 2) * mixture.weights[part, None]).flatten()
         means = (children.means.view(-1, 2, d) + origins[part, None]).flatten(0, 1)
@@ -77,7 +77,7 @@ class _PairFits:
 
     def __init__(self, groups: Neighbourhoods, parents: Mixture, criterion: Criterion) -> None:
         self.groups, self._criterion, self._floor = groups, criterion, criterion.floor.to(parents.means.dtype)
-        self._kernel = group_kernel(parents, groups.values, groups.weights, groups.stands_for)
+        self._kernel = group_kernel(parents, groups.values, groups.weights, groups.sampling_weights)
         # Refit the parents, or the children would be credited with fitting this sample better.
         fitted = self._update(parents, self._kernel.whole(parents), parents.covariance)
         self.parents = fitted.with_weights(torch.ones_like(parents.weights))
@@ -92,8 +92,8 @@ class _PairFits:
         children = prior = self._repeated(2 * n_cuts)
         for _ in range(min(children.covariance.estimate_rounds, 2)):
             children = self._update_pairs(children, self._kernel.cut(children, masks), prior.covariance)
-        children, gains, stands_for = self.improve(children, 1 if quick else SCREENING_STEPS)
-        values = gains / self._criterion.price(children.parameters_each, stands_for)
+        children, gains, sampling_weights = self.improve(children, 1 if quick else SCREENING_STEPS)
+        values = gains / self._criterion.price(children.parameters_each, sampling_weights)
         best = values.nan_to_num(-torch.inf).view(n_groups, n_cuts).argmax(1)
         best = 2 * (best + n_cuts * torch.arange(n_groups, device=masks.device))
         return children[torch.stack([best, best + 1], dim=1).flatten()]
@@ -103,8 +103,12 @@ class _PairFits:
         prior = self._repeated(len(children) // len(self.parents)).covariance
         for _ in range(n_steps):
             children = self._update_pairs(children, self._kernel.shared(children), prior)
-        log_likelihoods, stands_for = self._kernel.evaluate(children)
-        return children, 2 * (log_likelihoods - self._baseline).flatten(), stands_for.view(-1, 2).amin(1).clamp(min=1)
+        log_likelihoods, sampling_weights = self._kernel.evaluate(children)
+        return (
+            children,
+            2 * (log_likelihoods - self._baseline).flatten(),
+            sampling_weights.view(-1, 2).amin(1).clamp(min=1),
+        )
 
     def _repeated(self, times: int) -> Mixture:
         return self.parents[torch.arange(len(self.parents) * times, device=self._floor.device) // times]

@@ -32,7 +32,7 @@ def reconcile(found: Mixture, running: Mixture, running_weight: float, rows: Row
         part, log_joint = rows[chunk], log_joint.to(sums.dtype)
         posterior = log_joint[:size].clone()
         normalise_(posterior, part.all_weights())
-        sums += torch.stack([posterior.sum(1), posterior @ part.all_stands_for()], dim=1)
+        sums += torch.stack([posterior.sum(1), posterior @ part.all_sampling_weights()], dim=1)
         fits += posterior @ (log_joint - both.weights.log().unsqueeze(1)).T
     counts = sums[:, 0].clamp(min=1e-30)
     sampling_variance = sums[:, 1] / counts - 1

@@ -34,7 +34,7 @@ class Seen:
     @classmethod
     def among(cls, fields: dict[str, Any], min_variance: Any) -> "Seen":
         """From the fields of the `Rows` that a pickle of format 1 holds."""
-        sample = Rows(**fields)
+        sample = Rows(fields["values"], fields["weights"], fields["stands_for"], fields["incomplete"])
         return cls.of(sample, round(sample.all_sampling_weights().sum().item()), min_variance)
 
     @classmethod

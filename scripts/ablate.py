@@ -20,6 +20,7 @@ from torch_pgmm.em.discrete import Repeats
 from torch_pgmm.selection.background import Separated
 
 SEARCH, PLAN = "torch_pgmm.selection.search.", "torch_pgmm.selection.plan."
+SCREEN = "torch_pgmm.selection.screen."
 K = "paper families"
 
 
@@ -30,13 +31,13 @@ def nothing(*_: Any, **__: Any) -> list[Any]:
 # What is turned off: the measures that it bears on, and what takes the place of each name. "options" go to `select`.
 MECHANISMS: dict[str, tuple[str, dict[str, Any]]] = {
     "the penalty (moves alone)": (f"{K} blobs tables", {SEARCH + "path_lambda": lambda *_: 0.0}),
-    "the moves (penalty alone, on the paper's grid)": (f"{K} blobs", {"options": {"search": "grid"}}),
+    "the moves (penalty alone, on the paper's grid)": (f"{K} crowded", {"options": {"search": "grid"}}),
     "splits": (f"{K} rare late cytometry", {SEARCH + "propose_splits": nothing}),
     "the cut along the flattest axis": ("families", {"torch_pgmm.selection.moves.splits.MAX_KURTOSIS_FEATURES": 0}),
     "the doubling of a crowded start": ("crowded repeats", {SEARCH + "CROWDED": math.inf}),
     "restarts": ("public", {SEARCH + "restarts": nothing}),
     "the budget": ("cytometry", {SEARCH + "BUDGET": math.inf}),
-    "the path on a sample": ("families blobs", {SEARCH + "Search._path_rows": lambda *_: 2**14 * 10**3}),
+    "the path on a sample": ("families rare", {SEARCH + "Search._path_rows": lambda *_: 2**14 * 10**3}),
     'structures other than "full"': ("tables crowded", {"options": {"covariance": "full"}}),
     "the vote": ("tables", {"torch_pgmm.jobs.select.choose": lambda found, *_: min(found, key=lambda e: e.score)}),
     "Ward's start": ("tables agreement", {PLAN + "MOST_WARD_ROWS": 0}),
@@ -50,7 +51,10 @@ MECHANISMS: dict[str, tuple[str, dict[str, Any]]] = {
         "noise",
         {"torch_pgmm.jobs.finish.separate": lambda mixture, rows, *_: Separated(mixture, None, rows, [])},
     ),
-    "the screen for fill values": ("dirty", {"torch_pgmm.selection.screen.fill_cells": nothing}),
+    "the screen for fill values and lone rows": (
+        "dirty",
+        {SCREEN + "fill_cells": nothing, SCREEN + "lone_rows": lambda *_: None},
+    ),
     "the neighbour graph": ("single_cell", {"torch_pgmm.selection.structures.fit_embeddings": nothing}),
 }
 

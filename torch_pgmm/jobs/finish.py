@@ -50,7 +50,8 @@ def _separated(mixture: Mixture, rows: Rows, aside: Aside, plan: Plan) -> Separa
     """The groups, without stray rows and without bridges."""
     if plan.on_grid:
         return Separated(mixture, None, rows, [])
-    refit_floor = plan.floor if rows.all_sampling_weights().max() <= 1 else None  # a sample would blur the groups
+    is_whole = rows.sampling_weights is None or bool(rows.sampling_weights.max() <= 1)
+    refit_floor = plan.floor if is_whole else None  # a sample would blur the groups
     split = separate(mixture, rows, refit_floor, aside, limit := plan.rules.max_components)
     groups = without_bridges(split.groups, split.members, plan.floor, limit and limit - bool(split.background))
     return replace(split, groups=groups)

@@ -78,7 +78,7 @@ class BatchScreen:
     def __call__(self, rows: Rows) -> Rows:
         values, first_row = rows.values, self._n_rows
         self._n_rows += len(rows)
-        if not len(rows) or (self._bounds is not None and not (values.abs() > self._bounds.to(values)).any()):
+        if not len(rows) or self._is_within_bounds(values):
             return rows
         if values.isinf().any():  # for the step to refuse
             return rows
@@ -96,6 +96,10 @@ class BatchScreen:
         self._named.update(column for column, _ in cells)
         self.aside += float(rows.all_weights()[is_aside].sum())
         return rows[~is_aside]
+
+    def _is_within_bounds(self, values: Tensor) -> bool:
+        parts = values.split(2**14) if values.is_cpu else [values]  # so that no copy of a large batch is made
+        return self._bounds is not None and not any((part.abs() > self._bounds.to(part)).any() for part in parts)
 
 
 def fill_cells(values: Tensor, gap: float) -> Cells:

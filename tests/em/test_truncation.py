@@ -41,7 +41,7 @@ def test_wrong_candidates_give_a_lower_bound_that_rises_to_the_likelihood():
     model, rows = many()
     mixture, bounds = mixture_of(model), []
     candidates = torch.nn.functional.pad(torch.arange(3000, dtype=torch.int32).unsqueeze(1) % 140, (0, 3), value=-1)
-    for turn in range(25):
+    for turn in range(50):  # with narrow vectors, 25 turns leave a row or two
         kernel = fused.FusedKernel(mixture, torch.float32)
         candidates, bound, _ = kernel.absorb_ranked(rows.values, rows.weights, fused.Shortlists(candidates, 16, turn))
         bounds.append(bound.item() / 3000)

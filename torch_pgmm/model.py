@@ -15,6 +15,7 @@ from torch.distributions import Categorical, MixtureSameFamily
 
 from torch_pgmm.buffers import MixtureBuffers, Snapshot, restore, snapshot_of
 from torch_pgmm.clusters import Clusters, ClusterScores, find_clusters, own_clusters
+from torch_pgmm.clusters.tree import with_last_leaf
 from torch_pgmm.data.frames import in_blocks, split_weights, values_of, values_of_width
 from torch_pgmm.data.inputs import is_file, open_source
 from torch_pgmm.density import oddness, queries
@@ -121,7 +122,7 @@ class PenalizedGMM(MixtureBuffers):
     def linkage(self) -> np.ndarray:
         """The tree over the components, (K - 1, 4) in SciPy's format. The clusters found are its branches below 0.5."""
         linkage = self._tree().linkage
-        return _with_last_leaf(linkage) if self._has_background else linkage.copy()
+        return with_last_leaf(linkage) if self._has_background else linkage.copy()
 
     @property
     def n_parameters(self) -> int:
@@ -396,17 +397,6 @@ def batch_for(model: PenalizedGMM, batch: Any, sample_weight: Any = None) -> Row
             checks.check_weights(sample_weight, len(values))
     incomplete = model.missing == "marginalize" and bool(values.isnan().any())
     return Rows(values, sample_weight, incomplete=incomplete).to(like.device)
-
-
-def _with_last_leaf(linkage: np.ndarray) -> np.ndarray:
-    """The tree with one leaf more, which is joined to leaf 0 before all else."""
-    size = len(linkage) + 2
-    nodes = np.r_[size, 1 : size - 1, size + 1 : 2 * size - 1]  # the new number of each
-    tree, counts = np.vstack([[0, size - 1, 0, 2], linkage]), np.ones(2 * size - 1)
-    tree[1:, :2] = np.sort(nodes[linkage[:, :2].astype(int)])
-    for step, children in enumerate(tree[:, :2].astype(int)):
-        tree[step, 3] = counts[size + step] = counts[children].sum()
-    return tree
 
 
 def _as_input(x: Any, columns: list[str] | None, like: Tensor) -> Tensor:

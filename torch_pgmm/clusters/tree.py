@@ -110,3 +110,14 @@ class Clusters:
             raise ValueError("its clusters do not form a tree")
         if not self.levels or not all(count in range(1, n_components + 1) for count in self.levels):
             raise ValueError("its cluster levels are not cuts of its tree")
+
+
+def with_last_leaf(linkage: np.ndarray) -> np.ndarray:
+    """The tree with one leaf more, which is joined to leaf 0 before all else."""
+    size = len(linkage) + 2
+    nodes = np.r_[size, 1 : size - 1, size + 1 : 2 * size - 1]  # the new number of each
+    tree, counts = np.vstack([[0, size - 1, 0, 2], linkage]), np.ones(2 * size - 1)
+    tree[1:, :2] = np.sort(nodes[linkage[:, :2].astype(int)])
+    for step, children in enumerate(tree[:, :2].astype(int)):
+        tree[step, 3] = counts[size + step] = counts[children].sum()
+    return tree

@@ -66,10 +66,8 @@ def refitted(
     winner: Entrant, rows: Rows, plan: Plan, max_passes: int | None, tol: float | None
 ) -> tuple[Scored, int, bool]:
     """The winner run to convergence without the penalty, the passes that this took, and whether it converged."""
-    mixture, criterion = (
-        winner.mixture,
-        Criterion(plan.observations(rows), plan.floor, plan.rules.criterion, plan.repeats),
-    )
+    mixture = winner.mixture
+    criterion = Criterion(plan.observations(rows), plan.floor, plan.rules.criterion, plan.repeats)
     if winner.clusters:
         return criterion.score(mixture, as_is=True), 0, True
     # In log-likelihood: too little to show in a printed score, or in a float32 sum, or beside what the search let go.

@@ -4,6 +4,7 @@ import io
 import pickle
 import pickletools
 import shutil
+from importlib import import_module
 from pathlib import Path
 
 import pytest
@@ -25,6 +26,7 @@ from stored_samples import (
 )
 
 import torch_pgmm as pgmm
+from torch_pgmm.runtime.migrations import OLD_MODULES, PINNED_NAMES
 from torch_pgmm.training import PGMMModule
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -155,3 +157,14 @@ def test_a_pickle_names_public_classes_only(make):
     Recorder(io.BytesIO(pickletools.optimize(pickle.dumps(make())))).load()
     ours = {(module, name) for module, name in named if module.startswith("torch_pgmm")}
     assert ours and {module for module, _ in ours} <= {"torch_pgmm", "torch_pgmm.estimator", "torch_pgmm.training"}
+
+
+@pytest.mark.parametrize(("module", "names"), [*OLD_MODULES.items(), *PINNED_NAMES.items()])
+def test_the_names_in_pickles_of_format_1_stay(module, names):
+    found = import_module(f"torch_pgmm.{module}")
+    assert all(isinstance(getattr(found, name), type) for name in names)
+
+
+def test_no_other_name_is_found_in_a_module_that_is_gone():
+    with pytest.raises(ImportError):
+        from torch_pgmm.mixture import GaussianMixture  # noqa: F401

@@ -7,11 +7,34 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
-# Pickles of format 1 name these modules, which are gone. A public class is found at its home. Any other opens as a bare
-# bag of attributes, which the public object that holds it turns into plain state.
-OLD_MODULES = {
-    *("covariance", "covariance.diagonal", "covariance.full", "covariance.lowrank"),
-    *("em.batch", "em.stochastic", "mixture", "penalties", "rows", "selection.adaptive", "selection.result", "team"),
+# Pickles of format 1 name these classes in modules that are gone. Each maps to the public class that takes its place,
+# or to None: it then opens as a bare bag of attributes, which the public object that holds it turns into plain state.
+OLD_MODULES: dict[str, dict[str, str | None]] = {
+    "covariance": {},
+    "covariance.diagonal": {"Diagonal": None, "Spherical": None},
+    "covariance.full": {"Full": None, "Tied": None},
+    "covariance.lowrank": {"LowRank": None},
+    "em.batch": {"BatchEM": "StochasticEM"},
+    "em.stochastic": {"StochasticEM": "StochasticEM"},
+    "mixture": {"Mixture": None},
+    "penalties": {"LogPenalty": None, "ScadPenalty": None},
+    "rows": {"Rows": None},
+    "selection.adaptive": {"AdaptiveEM": "AdaptiveEM", "_Agenda": None},
+    "selection.result": {"Candidate": "Candidate", "Selection": "Selection"},
+    "team": {"Team": None},
+}
+# They also name these classes in modules that still exist. If one of those moves, its old name goes in the table above.
+PINNED_NAMES = {
+    "em.acceleration": ("Squarem",),
+    "em.reservoir": ("Reservoir",),
+    "em.schedule": ("Progress",),
+    "em.statistics": ("Statistics",),
+    "head": ("DensityHead",),
+    "model": ("PenalizedGMM",),
+    "selection.search": ("Rules",),
+    "training.callbacks": ("PruneComponents", "StopOnConvergence"),
+    "training.module": ("PGMMModule",),
+    "training.monitor": ("LogMixture",),
 }
 _OLD_STRUCTURES = {"Full": "full", "Diagonal": "diag", "Spherical": "spherical", "Tied": "tied", "LowRank": "lowrank"}
 
@@ -27,14 +50,8 @@ class OldModules:
         return None
 
     def exec_module(self, module: ModuleType) -> None:
-        def old_class(name: str) -> type:
-            if not name.lstrip("_")[:1].isupper():
-                raise AttributeError(name)
-            return getattr(import_module("torch_pgmm"), name.replace("BatchEM", "StochasticEM"), None) or type(
-                name, (), {}
-            )
-
-        vars(module)["__getattr__"] = old_class
+        for name, successor in OLD_MODULES[module.__name__.removeprefix("torch_pgmm.")].items():
+            setattr(module, name, getattr(import_module("torch_pgmm"), successor) if successor else type(name, (), {}))
 
     @classmethod
     def install(cls) -> None:

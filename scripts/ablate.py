@@ -17,10 +17,10 @@ from unittest.mock import patch
 from studies.measures import MEASURES
 
 from torch_pgmm.em.discrete import Repeats
-from torch_pgmm.selection.background import Separated
+from torch_pgmm.outliers.separation import Separated
 
 SEARCH, PLAN = "torch_pgmm.selection.search.", "torch_pgmm.selection.plan."
-SCREEN = "torch_pgmm.selection.screen."
+SCREEN = "torch_pgmm.outliers.screen."
 K = "paper families"
 
 

@@ -2,8 +2,11 @@
 
 import ast
 import re
+from collections import defaultdict
 from graphlib import TopologicalSorter
 from pathlib import Path
+
+import pytest
 
 ROOT = Path(__file__).parents[1]
 FILES = {
@@ -42,6 +45,20 @@ def test_imports_point_down_the_layers():
 
 def test_there_is_no_import_circle():
     assert len(list(TopologicalSorter({module: imports(module) for module in FILES}).static_order())) == len(FILES)
+
+
+@pytest.mark.parametrize("level", [2, 3])
+def test_there_is_no_circle_between_packages(level):
+    """Among the top packages, and among the packages within each of them."""
+
+    def package(module):
+        name = ".".join(module.split(".")[:level])
+        return name if name.count(".") == level - 1 and (level == 2 or FILES[name].name == "__init__.py") else None
+
+    graph = defaultdict(set)
+    for module in filter(package, FILES):
+        graph[package(module)] |= {package(other) for other in imports(module)} - {package(module), None}
+    assert len(list(TopologicalSorter(graph).static_order())) >= len(graph) > 1
 
 
 def test_few_modules_are_loose_and_few_private_names_are_shared():

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor, nn
 
 from torch_pgmm.clusters import Clusters
-from torch_pgmm.density.background import with_background
-from torch_pgmm.density.calibration import Calibration
 from torch_pgmm.density.covariance import STRUCTURES, covariance_from
 from torch_pgmm.density.mixture import Mixture
 from torch_pgmm.density.parameters import standard_normals
+from torch_pgmm.outliers.background import with_background
+from torch_pgmm.outliers.calibration import Calibration
 from torch_pgmm.runtime.devices import moved, widest_dtype
 from torch_pgmm.runtime.migrations import pickled_structure
 from torch_pgmm.runtime.storage import FORMAT_VERSION, check_version, pack_tensor, unpack_tensor

@@ -16,8 +16,8 @@ from torch_pgmm.em.full_batch import BatchEM
 from torch_pgmm.em.online import OnlineEM
 from torch_pgmm.em.schedule import StepSize
 from torch_pgmm.em.stepwise import StepwiseEM
-from torch_pgmm.kernels.p_values import members
 from torch_pgmm.model import PenalizedGMM, batch_for, model_from
+from torch_pgmm.outliers.p_values import members
 from torch_pgmm.runtime.devices import Random
 from torch_pgmm.runtime.migrations import pickled_engine
 from torch_pgmm.runtime.storage import FORMAT_VERSION, check_version, pack_tensor, unpack_tensor

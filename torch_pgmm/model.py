@@ -18,14 +18,15 @@ from torch_pgmm.clusters import Clusters, ClusterScores, find_clusters, own_clus
 from torch_pgmm.clusters.tree import with_last_leaf
 from torch_pgmm.data.frames import in_blocks, split_weights, values_of, values_of_width
 from torch_pgmm.data.inputs import is_file, open_source
-from torch_pgmm.density import oddness, queries
+from torch_pgmm.density import queries
 from torch_pgmm.density.covariance.base import identity_like
 from torch_pgmm.density.distributions import MixtureOfNormals
 from torch_pgmm.density.mixture import Mixture
 from torch_pgmm.density.parameters import check_mixture, mixture_from, standard_normals, with_gradients
 from torch_pgmm.density.rows import Rows
 from torch_pgmm.em.reservoir import default_reservoir_size
-from torch_pgmm.kernels import autograd, p_values, scoring
+from torch_pgmm.kernels import autograd, scoring
+from torch_pgmm.outliers import oddness, p_values
 from torch_pgmm.runtime import checks, storage
 from torch_pgmm.runtime.devices import Random, moved, widest_dtype
 

@@ -19,7 +19,7 @@ from torch_pgmm.buffers import restore, snapshot_of
 from torch_pgmm.cli import main
 from torch_pgmm.cli.tables import report
 from torch_pgmm.datasets import example_two
-from torch_pgmm.density.background import broad_component
+from torch_pgmm.outliers.background import broad_component
 from torch_pgmm.reporting import plots
 from torch_pgmm.runtime import storage
 

@@ -5,8 +5,8 @@ from helpers import normal, random_model
 
 import torch_pgmm as pgmm
 from torch_pgmm.buffers import restore, snapshot_of
-from torch_pgmm.density.background import broad_component
 from torch_pgmm.density.rows import Rows
+from torch_pgmm.outliers.background import broad_component
 from torch_pgmm.reporting.cluster_plots import clusters_figure, view_of
 from torch_pgmm.reporting.layout import agreement, neighbour_map
 from torch_pgmm.reporting.plots import COLOURS, GREY, as_png, components_figure

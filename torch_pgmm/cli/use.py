@@ -19,8 +19,9 @@ from torch_pgmm.cli.text import as_json, counted, tell
 from torch_pgmm.clusters import ClusterScores
 from torch_pgmm.data.files import Table, block_rows
 from torch_pgmm.data.files.discovery import would_be_read
-from torch_pgmm.kernels import p_values, scoring
+from torch_pgmm.kernels import scoring
 from torch_pgmm.model import PenalizedGMM, batch_for, load
+from torch_pgmm.outliers import p_values
 from torch_pgmm.reporting.summary import column_names, describe, is_of_vectors
 from torch_pgmm.runtime.checks import check_count
 from torch_pgmm.runtime.devices import Random, usable_device

@@ -3,15 +3,15 @@
 import numpy as np
 import torch
 
-from torch_pgmm.clusters.necks import widest_first
-from torch_pgmm.clusters.patches import joins_within_clusters
-from torch_pgmm.clusters.sample import draw_sample
+from torch_pgmm.clusters.graph.grouping import OTHER_LEVELS, group_components
+from torch_pgmm.clusters.necks.joins import widest_first
+from torch_pgmm.clusters.necks.patches import joins_within_clusters
+from torch_pgmm.clusters.necks.sample import draw_sample
 from torch_pgmm.clusters.tree import Clusters, Merge
 from torch_pgmm.density import queries
 from torch_pgmm.density.mixture import Mixture
 from torch_pgmm.density.rows import Rows
 from torch_pgmm.em.reservoir import default_reservoir_size
-from torch_pgmm.embeddings.grouping import OTHER_LEVELS, group_components
 from torch_pgmm.kernels import scoring
 from torch_pgmm.runtime.devices import Random
 from torch_pgmm.runtime.transfers import CPU, transferred

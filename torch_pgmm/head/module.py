@@ -11,7 +11,6 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from torch_pgmm.buffers import Snapshot, findings_bytes, restore, snapshot_of
-from torch_pgmm.density.calibration import Calibration
 from torch_pgmm.density.mixture import Mixture
 from torch_pgmm.density.parameters import standard_normals
 from torch_pgmm.em.floor import given_floor
@@ -20,6 +19,7 @@ from torch_pgmm.head.classes import UNLABELLED, as_labels, by_class
 from torch_pgmm.head.learner import Learner
 from torch_pgmm.kernels import autograd, scoring
 from torch_pgmm.model import PenalizedGMM, model_from, rows_for
+from torch_pgmm.outliers.calibration import Calibration
 from torch_pgmm.runtime import checks, storage
 from torch_pgmm.runtime.migrations import pickled_head
 

@@ -5,20 +5,20 @@ from typing import Any
 
 from torch_pgmm.buffers import Snapshot
 from torch_pgmm.clusters import Clusters, find_clusters
-from torch_pgmm.density.background import broad_component, has_room_for_background
-from torch_pgmm.density.calibration import Calibration
 from torch_pgmm.density.mixture import Mixture
 from torch_pgmm.density.rows import Rows
 from torch_pgmm.em.floor import variance_floor
 from torch_pgmm.em.shrinkage import is_scarce
 from torch_pgmm.jobs.job import Job
+from torch_pgmm.outliers.background import broad_component, has_room_for_background
+from torch_pgmm.outliers.calibration import Calibration
+from torch_pgmm.outliers.screen import Aside
+from torch_pgmm.outliers.separation import Separated, separate
 from torch_pgmm.runtime.devices import Random, full_precision
-from torch_pgmm.selection.background import Separated, separate
 from torch_pgmm.selection.bridges import without_bridges
 from torch_pgmm.selection.choose import Entrant
 from torch_pgmm.selection.held_out import held_out_calibration
 from torch_pgmm.selection.plan import Plan
-from torch_pgmm.selection.screen import Aside
 from torch_pgmm.selection.validation import Validated, shrunk
 
 

@@ -13,11 +13,11 @@ from torch_pgmm.em.full_batch import BatchEM
 from torch_pgmm.jobs.fit import BATCH_EPOCHS, BATCH_TOL, rows_for_start, run_from, starts_for
 from torch_pgmm.jobs.job import Job
 from torch_pgmm.jobs.measure import measure
+from torch_pgmm.outliers.screen import Aside
 from torch_pgmm.runtime.devices import full_precision
 from torch_pgmm.selection.candidates import Candidate
 from torch_pgmm.selection.choose import Entrant
 from torch_pgmm.selection.plan import Plan
-from torch_pgmm.selection.screen import Aside
 from torch_pgmm.selection.search import default_components
 
 

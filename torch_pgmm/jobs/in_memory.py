@@ -12,12 +12,12 @@ from torch_pgmm.density.rows import Rows
 from torch_pgmm.em.full_batch import BatchEM
 from torch_pgmm.jobs.fit import starting_point
 from torch_pgmm.jobs.job import Job
+from torch_pgmm.outliers.screen import screen
 from torch_pgmm.runtime.devices import Random, full_precision
 from torch_pgmm.selection.candidates import Candidate, candidate
 from torch_pgmm.selection.choose import Entrant
 from torch_pgmm.selection.criterion import Scored
 from torch_pgmm.selection.plan import Plan
-from torch_pgmm.selection.screen import screen
 from torch_pgmm.selection.search import SearchHooks
 from torch_pgmm.selection.structures import find_entrants, refitted
 

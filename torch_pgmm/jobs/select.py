@@ -19,8 +19,8 @@ from torch_pgmm.jobs.job import Job, open_job
 from torch_pgmm.jobs.measure import measure
 from torch_pgmm.jobs.settings import PathLike, Settings
 from torch_pgmm.jobs.stream import OnStream
-from torch_pgmm.kernels.p_values import members
 from torch_pgmm.model import PenalizedGMM, model_from
+from torch_pgmm.outliers.p_values import members
 from torch_pgmm.runtime.checks import check_choice, check_count
 from torch_pgmm.runtime.threads import threads_for
 from torch_pgmm.selection.candidates import Candidate, with_lam_ranges

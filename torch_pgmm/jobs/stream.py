@@ -8,11 +8,11 @@ from torch_pgmm.jobs.fit import STREAM_BATCH, starts_for
 from torch_pgmm.jobs.in_memory import InMemory
 from torch_pgmm.jobs.job import Job
 from torch_pgmm.jobs.measure import totals
+from torch_pgmm.outliers.screen import Aside, BatchScreen, screen
 from torch_pgmm.selection.candidates import Candidate, candidate
 from torch_pgmm.selection.choose import Entrant
 from torch_pgmm.selection.criterion import Criterion, summarise
 from torch_pgmm.selection.plan import Plan, Rules
-from torch_pgmm.selection.screen import Aside, BatchScreen, screen
 from torch_pgmm.selection.streaming import StreamingSearch
 
 REFIT_PASSES, REFIT_TOL = 12, 1e-5  # the second is in log-likelihood for each row.

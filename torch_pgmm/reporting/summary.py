@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torch_pgmm.buffers import snapshot_of
 from torch_pgmm.data.columns import is_element
-from torch_pgmm.density.oddness import odd_cells
 from torch_pgmm.model import PenalizedGMM
+from torch_pgmm.outliers.oddness import odd_cells
 
 FEW_COLUMNS, MANY_COLUMNS = 12, 64  # more than a line holds; more than anyone reads a matrix of
 N_DISTINCTIVE = 3  # columns of each cluster: what a line holds

@@ -8,14 +8,14 @@ from operator import add
 import torch
 from torch import Tensor
 
-from torch_pgmm.density.background import with_background
-from torch_pgmm.density.calibration import Calibration
 from torch_pgmm.density.mixture import Mixture
 from torch_pgmm.density.rows import Rows
 from torch_pgmm.em.shrinkage import Shrinkage
 from torch_pgmm.em.statistics import Statistics
 from torch_pgmm.em.steps import e_step
-from torch_pgmm.kernels.p_values import background_probability, comparable_scores
+from torch_pgmm.outliers.background import with_background
+from torch_pgmm.outliers.calibration import Calibration
+from torch_pgmm.outliers.p_values import background_probability, comparable_scores
 from torch_pgmm.runtime.devices import Random, full_precision
 from torch_pgmm.selection.validation import fitted
 

@@ -2,7 +2,7 @@
 
 1. Rows of high dimension, such as embeddings, are partitioned on their neighbour graph and share one covariance. That
    is unless the options rule it out (`Rules.allow_the_graph`), or the rows are a few Gaussians or differ mostly in
-   scale. Those tests take the graph, so `embeddings/scope.py` and `embeddings/fit.py` make them.
+   scale. Those tests take the graph, so `clusters/graph/scope.py` and `clusters/graph/fit.py` make them.
 2. Otherwise the rows are counted (`repeats`). Copies of a record count once. Values that are rounded or few, as the
    colours of a palette are, count as often as they occur, and a frequent one may have a component to itself.
 3. "full" covariances get a search (`search.py`). From 100 rows for each column that is all, unless the clusters are

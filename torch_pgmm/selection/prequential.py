@@ -7,17 +7,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_pgmm.density.background import broad_component, has_room_for_background, with_background
-from torch_pgmm.density.calibration import LARGEST, Calibration
 from torch_pgmm.density.mixture import Mixture
 from torch_pgmm.density.rows import Rows
 from torch_pgmm.em.steps import kernel_for
-from torch_pgmm.kernels.p_values import comparable_log_density
+from torch_pgmm.outliers.background import broad_component, has_room_for_background, with_background
+from torch_pgmm.outliers.calibration import LARGEST, Calibration
+from torch_pgmm.outliers.p_values import comparable_log_density
+from torch_pgmm.outliers.screen import BatchScreen
+from torch_pgmm.outliers.separation import separate
 from torch_pgmm.runtime.devices import full_precision
 from torch_pgmm.runtime.threads import threads_for
 from torch_pgmm.runtime.transfers import CPU
-from torch_pgmm.selection.background import separate
-from torch_pgmm.selection.screen import BatchScreen
 from torch_pgmm.selection.streaming import StreamingSearch
 
 SCORED_ROWS, KEPT_SCORES = 256, 4096  # of a batch, and in all

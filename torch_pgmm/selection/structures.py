@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import torch
 
+from torch_pgmm.clusters.graph.fit import fit_embeddings
 from torch_pgmm.density.covariance import LowRank
 from torch_pgmm.density.mixture import Mixture
 from torch_pgmm.density.parameters import standard_normals
@@ -12,7 +13,6 @@ from torch_pgmm.density.penalties import LogPenalty
 from torch_pgmm.density.rows import Rows, group_equal_rows
 from torch_pgmm.em.converge import converge
 from torch_pgmm.em.start import ward_hierarchy
-from torch_pgmm.embeddings.fit import fit_embeddings
 from torch_pgmm.runtime.devices import Random
 from torch_pgmm.selection.choose import IN_REACH, Entrant, deficits
 from torch_pgmm.selection.criterion import Criterion, Scored

@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_pgmm.clusters.graph.fit import Embedded, fit_embeddings
+from torch_pgmm.clusters.graph.scope import may_suit_graph
 from torch_pgmm.density import queries
 from torch_pgmm.density.covariance import Full, Pooled, Tied
 from torch_pgmm.density.mixture import Mixture
@@ -16,8 +18,6 @@ from torch_pgmm.em.online import OnlineEM
 from torch_pgmm.em.reservoir import Reservoir, default_reservoir_size
 from torch_pgmm.em.shrinkage import Shrinkage, is_scarce
 from torch_pgmm.em.statistics import Statistics
-from torch_pgmm.embeddings.fit import Embedded, fit_embeddings
-from torch_pgmm.embeddings.scope import may_suit_graph
 from torch_pgmm.runtime import checks
 from torch_pgmm.runtime.devices import Random, full_precision
 from torch_pgmm.runtime.transfers import CPU, transferred

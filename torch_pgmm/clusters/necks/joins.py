@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from torch_pgmm.clusters.graph import neighbour_graph
-from torch_pgmm.clusters.sample import Sample
+from torch_pgmm.clusters.necks.graph import neighbour_graph
+from torch_pgmm.clusters.necks.sample import Sample
 
 DOUBT = 3.2  # standard errors of counting, in favour of joining: one chance gap among many necks would break a curve
 SHOULDER = 3.0  # times the thinner waist, the most that a neck needs: a tail cannot be as full as its body

@@ -5,8 +5,8 @@ import torch
 from scipy.sparse import csr_array
 from torch import Tensor
 
-from torch_pgmm.embeddings.communities import modularities
-from torch_pgmm.embeddings.projection import directions, group_means
+from torch_pgmm.clusters.graph.communities import modularities
+from torch_pgmm.clusters.graph.projection import directions, group_means
 
 HALF_WEIGHT_AXIS = 12  # the principal axis that counts half in the silhouette; 8 to 16 do alike on public embeddings
 JUDGED_ROWS = 3072  # whose mean silhouette has a standard error of about 0.003

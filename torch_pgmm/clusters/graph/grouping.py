@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torch_pgmm.clusters.graph.communities import majorities, renumbered
+from torch_pgmm.clusters.graph.levels import supports
+from torch_pgmm.clusters.graph.partition import Partition, find_partition
+from torch_pgmm.clusters.graph.scope import may_suit_graph
+from torch_pgmm.clusters.graph.tree import Join, branches, joins
 from torch_pgmm.density.mixture import Mixture
 from torch_pgmm.density.rows import Rows
-from torch_pgmm.embeddings.communities import majorities, renumbered
-from torch_pgmm.embeddings.levels import supports
-from torch_pgmm.embeddings.partition import Partition, find_partition
-from torch_pgmm.embeddings.scope import may_suit_graph
-from torch_pgmm.embeddings.tree import Join, branches, joins
 from torch_pgmm.kernels import scoring
 from torch_pgmm.runtime.devices import Random, full_precision
 

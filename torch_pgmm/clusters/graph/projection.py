@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torch_pgmm.embeddings.graph import nearest_neighbours
+from torch_pgmm.clusters.graph.graph import nearest_neighbours
 from torch_pgmm.runtime.devices import Random, eigh, median, widest_dtype
 
 AXES = 128  # on public embeddings 64 and 256 find the same clusters; the neighbour search costs in proportion

@@ -5,8 +5,8 @@ import torch
 from scipy.sparse import csr_array
 from torch import Tensor
 
-from torch_pgmm.embeddings.projection import directions
-from torch_pgmm.embeddings.tree import branches, joins
+from torch_pgmm.clusters.graph.projection import directions
+from torch_pgmm.clusters.graph.tree import branches, joins
 from torch_pgmm.runtime.devices import Random
 
 VALLEY = 3**0.5  # the separation of the halves of a uniform distribution; those of a normal one have 1.32

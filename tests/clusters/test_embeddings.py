@@ -11,11 +11,11 @@ from sklearn.datasets import load_digits
 from sklearn.metrics import adjusted_rand_score
 
 import torch_pgmm as pgmm
+from torch_pgmm.clusters.graph import partition
+from torch_pgmm.clusters.graph.density import Residuals, component_means
+from torch_pgmm.clusters.graph.fit import fit_embeddings
+from torch_pgmm.clusters.graph.graph import nearest_neighbours
 from torch_pgmm.density.rows import Rows
-from torch_pgmm.embeddings import partition
-from torch_pgmm.embeddings.density import Residuals, component_means
-from torch_pgmm.embeddings.fit import fit_embeddings
-from torch_pgmm.embeddings.graph import nearest_neighbours
 from torch_pgmm.estimator import MixtureClustering
 from torch_pgmm.runtime.devices import Random
 

@@ -2,7 +2,7 @@ import pytest
 import torch
 from helpers import normal
 
-from torch_pgmm.density.calibration import Calibration
+from torch_pgmm.outliers.calibration import Calibration
 from torch_pgmm.runtime import storage
 
 

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from torch_pgmm.clusters.graph.projection import balanced, centred, leading_subspace, local_moments
 from torch_pgmm.density.rows import Rows
-from torch_pgmm.embeddings.projection import balanced, centred, leading_subspace, local_moments
 from torch_pgmm.runtime.devices import Random
 
 HIGH_DIMENSION = 20.0  # on public tables of 20 to 27 the graph and the criterion's search do alike

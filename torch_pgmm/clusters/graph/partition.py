@@ -6,13 +6,13 @@ import numpy as np
 from scipy.sparse import csr_array
 from torch import Tensor
 
+from torch_pgmm.clusters.graph.communities import moved, renumbered, resolution_path
+from torch_pgmm.clusters.graph.graph import NEIGHBOURS, neighbour_graph
+from torch_pgmm.clusters.graph.levels import supports
+from torch_pgmm.clusters.graph.projection import damped, directions, projected
+from torch_pgmm.clusters.graph.scope import suits_graph
+from torch_pgmm.clusters.graph.shape import has_finer_structure, without_false_borders
 from torch_pgmm.density.rows import Rows, draw
-from torch_pgmm.embeddings.communities import moved, renumbered, resolution_path
-from torch_pgmm.embeddings.graph import NEIGHBOURS, neighbour_graph
-from torch_pgmm.embeddings.levels import supports
-from torch_pgmm.embeddings.projection import damped, directions, projected
-from torch_pgmm.embeddings.scope import suits_graph
-from torch_pgmm.embeddings.shape import has_finer_structure, without_false_borders
 from torch_pgmm.runtime.devices import Random
 
 GRAPH_ROWS = (8192, 32768)  # the graph's cost grows as their square, so the larger is only for many small clusters

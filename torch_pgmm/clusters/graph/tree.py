@@ -5,8 +5,8 @@ import torch
 from scipy.sparse import csr_array
 from torch import Tensor
 
-from torch_pgmm.embeddings.communities import contracted, renumbered
-from torch_pgmm.embeddings.projection import directions, group_means
+from torch_pgmm.clusters.graph.communities import contracted, renumbered
+from torch_pgmm.clusters.graph.projection import directions, group_means
 
 Join = tuple[int, int, float]  # a group of each of two branches, and the resolution below which they belong together
 UNLINKED = 0.02  # the resolution at which groups with no edge between them join, if they point the same way

@@ -4,11 +4,11 @@ import torch
 from torch import Tensor
 
 from torch_pgmm.density import queries
-from torch_pgmm.density.calibration import Calibration
 from torch_pgmm.density.mixture import Mixture
 from torch_pgmm.density.rows import Rows
 from torch_pgmm.kernels import Kernel, scoring
 from torch_pgmm.kernels.incomplete import IncompleteDiagonalKernel, IncompleteKernel
+from torch_pgmm.outliers.calibration import Calibration
 from torch_pgmm.runtime.transfers import CPU, transferred
 
 DRAWN_VALUES, LEAST_DRAWS, MOST_DRAWS = 2**22, 2**11, 2**15

@@ -10,13 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_pgmm.clusters import Clusters
+from torch_pgmm.clusters.graph.density import fit_density
+from torch_pgmm.clusters.graph.grouping import grouping
+from torch_pgmm.clusters.graph.partition import Partition, find_partition
+from torch_pgmm.clusters.graph.tree import branches
+from torch_pgmm.clusters.tree import Clusters
 from torch_pgmm.density.mixture import Mixture
 from torch_pgmm.density.rows import Rows, draw
-from torch_pgmm.embeddings.density import fit_density
-from torch_pgmm.embeddings.grouping import grouping
-from torch_pgmm.embeddings.partition import Partition, find_partition
-from torch_pgmm.embeddings.tree import branches
 from torch_pgmm.kernels import scoring
 from torch_pgmm.runtime.devices import Random, full_precision
 

@@ -5,8 +5,8 @@ from itertools import takewhile
 
 import numpy as np
 
-from torch_pgmm.clusters.graph import principal_scores
-from torch_pgmm.clusters.sample import Sample
+from torch_pgmm.clusters.necks.graph import principal_scores
+from torch_pgmm.clusters.necks.sample import Sample
 
 BLURRED = 0.2  # a share of the posterior. Crossing Gaussians lose about 0.15 to each other, and a blob's patches 0.3
 SIGNIFICANT = 2.5  # standard errors. Three crossing Gaussians seldom reach it, and an arc of 300 rows does

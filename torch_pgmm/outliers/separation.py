@@ -7,16 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_pgmm.density.background import broad_component, has_room_for_background, overall_moments, with_background
 from torch_pgmm.density.mixture import Mixture
 from torch_pgmm.density.penalties import LogPenalty
 from torch_pgmm.density.rows import Rows, draw
 from torch_pgmm.em.steps import e_step, log_joints, m_step
 from torch_pgmm.kernels import scoring
-from torch_pgmm.kernels.p_values import background_probability
+from torch_pgmm.outliers.background import broad_component, has_room_for_background, overall_moments, with_background
+from torch_pgmm.outliers.p_values import background_probability
+from torch_pgmm.outliers.screen import FEWEST_ROWS, Aside
 from torch_pgmm.runtime.devices import Random, full_precision
 from torch_pgmm.runtime.transfers import CPU, transferred
-from torch_pgmm.selection.screen import FEWEST_ROWS, Aside
 
 CONTRAST = 2.0  # in nats: how far the groups' density must rise above a uniform one, on average over their rows
 HALO_WIDTH = 4.0  # in the other components' standard deviations

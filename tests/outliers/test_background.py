@@ -13,9 +13,9 @@ from scipy.cluster import hierarchy
 import torch_pgmm as pgmm
 from torch_pgmm.buffers import snapshot_of
 from torch_pgmm.datasets import example_one, example_two
-from torch_pgmm.density.oddness import odd_cells
 from torch_pgmm.density.rows import Rows
-from torch_pgmm.selection.screen import BatchScreen, screen
+from torch_pgmm.outliers.oddness import odd_cells
+from torch_pgmm.outliers.screen import BatchScreen, screen
 
 ROUTES = pytest.mark.parametrize("route", [{}, {"batch_size": 300}], ids=["held", "streamed"])
 

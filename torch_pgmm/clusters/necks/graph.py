@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from scipy.spatial import KDTree
 
-from torch_pgmm.clusters.sample import Sample
+from torch_pgmm.clusters.necks.sample import Sample
 
 FEWEST_NEIGHBOURS = 10  # with fewer, the graph of a thin curve falls apart at its chance gaps
 SMALL_PRODUCT = 2**15  # multiplications, which NumPy's BLAS keeps to one thread, and starts sooner than torch

@@ -1,0 +1,1 @@
+"""The clusters of rows of low dimension: components are joined where no valley runs between them."""

@@ -111,6 +111,17 @@ def _map(change, value):
     return change(value) if isinstance(value, torch.Tensor) else value
 
 
+def _int64_fault_of_mps(name, args):
+    if not args or getattr(args[0], "dtype", None) != torch.int64:
+        return None
+    if name == "scatter_reduce":
+        return "takes int64 on MPS only from torch 2.13 and macOS 15 on"
+    wants_inverse = name in ("_unique", "_unique2") and any(args[2:3])
+    if wants_inverse and (args[0].held.double().abs() > 2**24).any():
+        return "gives a wrong inverse on MPS for integers beyond 2**24 (pytorch#195595)"
+    return None
+
+
 def _run(op, *args, **kwargs):
     """Refuse what the device would refuse, compute on the CPU, and count."""
     name, tensors = op.overloadpacket.__name__.rstrip("_"), []
@@ -123,6 +134,8 @@ def _run(op, *args, **kwargs):
         raise RuntimeError(f"{op} has no deterministic implementation on CUDA")
     if _profiles[-1] == "mps" and name in WITHOUT_MPS:
         raise NotImplementedError(f"{op} has no MPS kernel")
+    if _profiles[-1] == "mps" and (fault := _int64_fault_of_mps(name, args)):
+        raise RuntimeError(f"{op} {fault}")
 
     to_cpu = (args[0].device if name == "copy" else kwargs.get("device") or DEVICE).type == "cpu"
     held, values = _map(lambda t: getattr(t, "held", t), arguments)

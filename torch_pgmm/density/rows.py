@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torch_pgmm.runtime.devices import Random, moved, widest_dtype
+from torch_pgmm.runtime.devices import WITHOUT_FLOAT64, Random, moved, widest_dtype
 from torch_pgmm.runtime.ranks import Ranks
 
 
@@ -118,6 +118,9 @@ def draw(n_rows: int, weights: Tensor | None, size: int, random: Random, device:
 
 def group_equal_rows(values: Tensor) -> tuple[Tensor, Tensor]:
     """Where each distinct row first occurs, and each row's group. A 64-bit hash stands in for the row."""
+    if not values.is_cpu and values.device.type in WITHOUT_FLOAT64:  # MPS confuses such hashes, and cannot scatter them
+        first, group_of = group_equal_rows(values.cpu())
+        return first.to(values.device), group_of.to(values.device)
     n_words = values.shape[1] * values.element_size() // 4
     multipliers = Random(0).integers(n_words, values.device) | 1
     hashes = []

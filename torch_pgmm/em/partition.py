@@ -10,7 +10,7 @@ from torch_pgmm.runtime.devices import Random
 MAX_DISTANCES = 2**18  # held at once on a CPU, to stay in cache
 SPLIT_STEPS = 2  # of 2-means after the first cut. The next level moves the centres again.
 SEED_POWER = 2  # of a row's squared distance, in its odds. In many columns, 1 barely tells far rows from near.
-TINY = 1e-30  # a mass that keeps an empty group from dividing by 0
+EMPTY_MASS = 1e-30  # keeps an empty group from dividing by 0
 
 
 def nearest_centres(points: Tensor, centres: Tensor) -> Tensor:
@@ -31,7 +31,7 @@ class Partition:
 
     def __init__(self, points: Tensor, weights: Tensor, centres: Tensor) -> None:
         self._weights, self._labels = weights, nearest_centres(points, centres)
-        self._masses = _totals(weights, self._labels, len(centres)) + TINY
+        self._masses = _totals(weights, self._labels, len(centres)) + EMPTY_MASS
         self._sizes = _totals(torch.ones_like(weights), self._labels, len(centres))
         gaps = points - centres.index_select(0, self._labels)
         shifts = _totals(gaps * weights.unsqueeze(1), self._labels, len(centres)) / self._masses.unsqueeze(1)
@@ -41,23 +41,23 @@ class Partition:
 
     def split(self, n_splits: int, random: Random) -> Tensor:
         """The centres, after the groups that gain most by a 2-means of their own are split."""
-        (size, d), pulls = self._centres.shape, self._gaps * self._weights.unsqueeze(1)
+        (size, d), weighted_gaps = self._centres.shape, self._gaps * self._weights.unsqueeze(1)
         far = self._gaps[self._far_rows(random)]
         near = -far / 2
         for _ in range(1 + SPLIT_STEPS):
-            bars = (far.square() - near.square()).sum(1) / 2
-            heights = (far - near).index_select(0, self._labels).mul_(self._gaps).sum(1)
-            sides = 2 * self._labels + (heights > bars[self._labels])
-            masses = _totals(self._weights, sides, 2 * size).view(size, 2) + TINY
-            halves = _totals(pulls, sides, 2 * size).view(size, 2, d) / masses.unsqueeze(2)
+            thresholds = (far.square() - near.square()).sum(1) / 2
+            projections = (far - near).index_select(0, self._labels).mul_(self._gaps).sum(1)
+            sides = 2 * self._labels + (projections > thresholds[self._labels])
+            masses = _totals(self._weights, sides, 2 * size).view(size, 2) + EMPTY_MASS
+            halves = _totals(weighted_gaps, sides, 2 * size).view(size, 2, d) / masses.unsqueeze(2)
             near, far = halves.unbind(1)
         between = (masses * halves.square().sum(2)).sum(1)
         gains = _gains(self._masses, self._sizes, between, self._errors, d)
-        chosen = gains.where(masses.amin(1) > TINY, -torch.inf).topk(n_splits).indices
+        chosen = gains.where(masses.amin(1) > EMPTY_MASS, -torch.inf).topk(n_splits).indices
         return torch.cat([self._centres.index_add(0, chosen, near[chosen]), self._centres[chosen] + far[chosen]])
 
     def seed(self, n_seeds: int, random: Random) -> Tensor:
-        """The centres, and some rows that lie far from theirs. A split would peel only one cluster off a crowd."""
+        """The centres, and some rows that lie far from theirs. Where a group holds many clusters, a split frees only one."""
         log_odds = self._weights.log() + SEED_POWER * self._gaps.square().sum(1).log()
         drawn = (log_odds - random.uniform(len(log_odds), like=log_odds).log()).topk(n_seeds).indices
         return torch.cat([self._centres, self._centres[self._labels[drawn]] + self._gaps[drawn]])
@@ -87,8 +87,9 @@ class Partition:
         labels, draws = self._labels, random.uniform(len(self._labels), like=self._row_errors)
         priorities = self._row_errors / (1e-7 - draws.log())
         highest = torch.zeros_like(self._masses).scatter_reduce_(0, labels, priorities, "amax")
-        places = torch.arange(len(labels), device=labels.device) * (priorities == highest[labels])
-        return torch.zeros_like(highest, dtype=torch.long).scatter_reduce_(0, labels, places, "amax")
+        places = torch.arange(len(labels), dtype=torch.int32, device=labels.device)  # MPS cannot scatter int64
+        places *= priorities == highest[labels]
+        return torch.zeros_like(highest, dtype=torch.int32).scatter_reduce_(0, labels, places, "amax")
 
     def _nearest_others(self, groups: Tensor) -> Tensor:
         distances = torch.addmm(self._centres.square().sum(1), self._centres[groups], self._centres.T, alpha=-2)
@@ -103,7 +104,7 @@ def _gains(masses: Tensor, sizes: Tensor, between: Tensor, errors: Tensor, n_fea
     """
     each = sizes.clamp(min=2).reciprocal()
     by_chance = (2 / (math.pi * n_features) + each).clamp(max=0.9)
-    explained = (between / (errors + TINY)).minimum(1 - each.square().clamp(min=1e-6))
+    explained = (between / (errors + EMPTY_MASS)).minimum(1 - each.square().clamp(min=1e-6))
     return masses * ((1 - by_chance) / (1 - explained)).log()
 
 

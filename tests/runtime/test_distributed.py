@@ -36,7 +36,8 @@ def torchrun():
 
 def srun(command, n_tasks):
     """What each task prints, under the variables that Slurm sets."""
-    job = {"SLURM_NTASKS": n_tasks, "SLURM_NODEID": 0, "SLURM_NODELIST": "127.0.0.1", "MASTER_PORT": free_port()}
+    job = {"SLURM_NTASKS": 4, "SLURM_NODEID": 0, "MASTER_PORT": free_port()}
+    job |= {"SLURM_STEP_NUM_TASKS": n_tasks, "SLURM_STEP_NODELIST": "127.0.0.1"}
     tasks = [job | {"SLURM_PROCID": task, "SLURM_LOCALID": task} for task in range(n_tasks)]
     with ThreadPoolExecutor() as pool:
         return "".join(pool.map(lambda task: run(command, **task), tasks))

@@ -1,8 +1,12 @@
 """Starts the other ranks through Lightning, and sees to it that a stopped job leaves none behind."""
 
 import atexit
+import logging
 import math
 import os
+import re
+import time
+import zlib
 from concurrent.futures import Future
 from contextlib import suppress
 from subprocess import Popen, TimeoutExpired
@@ -17,17 +21,31 @@ from lightning.fabric.plugins.environments import (
     TorchElasticEnvironment,
 )
 
-PATIENCE = 20  # seconds, for a rank that is on its way out
+EXIT_SECONDS = 20  # that a rank on its way out is given
 
 _watched: list[list[Popen]] = []  # Lightning's own lists: it kills this process if one in them fails
 _leaving: list[Popen] = []
 
 
-class _Srun(SLURMEnvironment):
-    """Lightning's own refuses `--ntasks`, and takes the allocation's size for that of the step."""
+class _SlurmStep(SLURMEnvironment):
+    """Lightning's own refuses `--ntasks`, and takes the allocation's size and first node for those of the step."""
 
     def __init__(self) -> None:
         self.auto_requeue = False
+
+    @property
+    def main_address(self) -> str:
+        nodes = _of_step("NODELIST", "SLURM_NODELIST", "127.0.0.1")
+        return os.environ.setdefault("MASTER_ADDR", self.resolve_root_node_address(nodes))
+
+    @property
+    def main_port(self) -> int:
+        """One for each step, since two steps of a job may share their first node."""
+        step = f"{os.environ.get('SLURM_JOB_ID')}.{os.environ.get('SLURM_STEP_ID')}"
+        return int(os.environ.setdefault("MASTER_PORT", str(15_000 + zlib.crc32(step.encode()) % 10_000)))
+
+    def world_size(self) -> int:
+        return _n_tasks()
 
     def validate_settings(self, num_devices: int, num_nodes: int) -> None:
         if {"devices": num_devices, "num_nodes": num_nodes} != (own := started()):
@@ -45,28 +63,45 @@ def started() -> dict[str, int]:
         return {"devices": devices, "num_nodes": int(env["WORLD_SIZE"]) // devices}
     if not is_one_of_srun():
         return {}
-    n_nodes = int(env.get("SLURM_STEP_NUM_NODES") or env.get("SLURM_NNODES") or 1)
-    devices = max(math.ceil(int(env["SLURM_NTASKS"]) / n_nodes), int(env.get("SLURM_LOCALID", 0)) + 1)
+    n_nodes = int(_of_step("NUM_NODES", "SLURM_NNODES", "1"))
+    devices = max(math.ceil(_n_tasks() / n_nodes), int(env.get("SLURM_LOCALID", 0)) + 1)
     return {"devices": devices, "num_nodes": n_nodes}
 
 
 def is_one_of_srun() -> bool:
     """Whether srun has started several of this process. A job script and a shell have the job's variables too."""
     env = os.environ
-    is_under_shell = env.get("ENVIRONMENT") == "BATCH" or env.get("SLURM_JOB_NAME") in ("bash", "interactive")
-    is_task = "SLURM_PROCID" in env and (not is_under_shell or ("SLURM_STEP_ID" in env and not os.isatty(0)))
-    return is_task and int(env.get("SLURM_NTASKS", 1)) > 1 and not TorchElasticEnvironment.detect()
+    if "SLURM_PROCID" not in env or _n_tasks() < 2 or TorchElasticEnvironment.detect():
+        return False
+    is_in_script, is_in_shell = env.get("ENVIRONMENT") == "BATCH", env.get("SLURM_JOB_NAME") in ("bash", "interactive")
+    if "SLURM_STEP_ID" not in env and "SLURM_STEP_NUM_TASKS" not in env:
+        return not (is_in_script or is_in_shell)
+    # A job script inherits the variables of the step that submitted it, but is listed as the only task on its node.
+    is_inherited = env.get("SLURM_GTIDS") == "0" and not re.match(r"1\b", env.get("SLURM_STEP_TASKS_PER_NODE", "1"))
+    return not is_inherited and not (is_in_shell and os.isatty(0))  # the latter is `srun -n 2 --pty bash`
+
+
+def _n_tasks() -> int:
+    return int(_of_step("NUM_TASKS", "SLURM_NTASKS", "1"))
+
+
+def _of_step(name: str, name_for_job: str, default: str) -> str:
+    """A variable of srun's step. The job's stands in where a container was handed only those that Lightning reads."""
+    return os.environ.get(f"SLURM_STEP_{name}") or os.environ.get(name_for_job) or default
 
 
 def environment() -> ClusterEnvironment | None:
     """Under Slurm, Lightning would start no process itself, even in a lone task. None leaves the choice to it."""
-    if "SLURM_NTASKS" not in os.environ or TorchElasticEnvironment.detect():
-        return None
-    return _Srun() if is_one_of_srun() else LightningEnvironment()
+    if is_one_of_srun():
+        return _SlurmStep()
+    return LightningEnvironment() if "SLURM_NTASKS" in os.environ and not TorchElasticEnvironment.detect() else None
 
 
-def launch(fabric: Fabric) -> None:
-    """The ranks wait for each other in C++, where no signal is handled; so a thread does the waiting."""
+def launch(fabric: Fabric, silent_seconds: float = 5) -> None:
+    """The ranks wait for each other in C++, where no signal is handled; so a thread does the waiting.
+
+    If those of a launcher have not met after `silent_seconds`, each says what it is waiting for.
+    """
     n_threads: Future[int] = Future()
 
     def meet() -> None:
@@ -81,8 +116,12 @@ def launch(fabric: Fabric) -> None:
     thread = Thread(target=meet, daemon=True)
     try:
         thread.start()
+        notice_time = time.monotonic() + silent_seconds if started() else math.inf
         while not n_threads.done():
             thread.join(0.05)
+            if time.monotonic() > notice_time and not n_threads.done():
+                logging.getLogger(__name__).warning(_waiting_notice(fabric))
+                notice_time = math.inf
     except BaseException:
         kill_children()
         thread.join(1)  # it may have been in the middle of starting one
@@ -90,6 +129,14 @@ def launch(fabric: Fabric) -> None:
         raise
     torch.set_num_threads(n_threads.result())  # both of these hold for one thread only
     fabric.accelerator.setup_device(fabric.device)
+
+
+def _waiting_notice(fabric: Fabric) -> str:
+    cluster = fabric.strategy.cluster_environment  # type: ignore[attr-defined]
+    return (
+        f"Rank {cluster.global_rank()} of {cluster.world_size()} is waiting for the other ranks at "
+        f"{cluster.main_address}:{cluster.main_port}. If this process is to fit alone, give --devices 1."
+    )
 
 
 def let_children_exit() -> None:
@@ -114,5 +161,5 @@ def _unwatched() -> list[Popen]:
 def _wait_for_children() -> None:
     for child in _leaving:
         with suppress(TimeoutExpired, KeyboardInterrupt):
-            child.wait(PATIENCE)
+            child.wait(EXIT_SECONDS)
         child.kill()

@@ -28,6 +28,7 @@ from torch_pgmm.reporting import cluster_plots, plots
 from torch_pgmm.reporting.projector import write_projector
 from torch_pgmm.reporting.summary import describe, describe_odd_cells, is_of_vectors
 from torch_pgmm.reporting.survey import Survey, survey
+from torch_pgmm.runtime.build import why_not_built
 from torch_pgmm.runtime.checks import check_choice, check_count
 from torch_pgmm.training import processes
 
@@ -52,7 +53,7 @@ def fit(arguments: Namespace) -> int:
         for notice in data.notices if isinstance(data, Table) else []:
             tell(notice)
         if job.device.type == "cpu" and job.ranks.rank == 0 and (reason := fused.why_absent()):
-            tell(f"running without the compiled kernel, which is several times as fast: {reason}")
+            tell(f"running without the compiled kernel, which is several times as fast: {why_not_built() or reason}")
         if arguments.resume and not has_checkpoint:
             tell(f"{out} has no checkpoint, so the run starts afresh")
         elif has_checkpoint and not arguments.resume:

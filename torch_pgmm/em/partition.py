@@ -57,7 +57,7 @@ class Partition:
         return torch.cat([self._centres.index_add(0, chosen, near[chosen]), self._centres[chosen] + far[chosen]])
 
     def seed(self, n_seeds: int, random: Random) -> Tensor:
-        """The centres, and some rows that lie far from theirs. Where a group holds many clusters, a split frees only one."""
+        """The centres, and some rows that lie far from theirs. A split frees only one of many clusters."""
         log_odds = self._weights.log() + SEED_POWER * self._gaps.square().sum(1).log()
         drawn = (log_odds - random.uniform(len(log_odds), like=log_odds).log()).topk(n_seeds).indices
         return torch.cat([self._centres, self._centres[self._labels[drawn]] + self._gaps[drawn]])

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torch_pgmm.clusters import Clusters
 from torch_pgmm.density.covariance import STRUCTURES, covariance_from
+from torch_pgmm.density.gradients import GivenParameters
 from torch_pgmm.density.mixture import Mixture
 from torch_pgmm.density.parameters import standard_normals
 from torch_pgmm.outliers.background import with_background
@@ -18,7 +19,7 @@ from torch_pgmm.runtime.migrations import pickled_structure
 from torch_pgmm.runtime.storage import FORMAT_VERSION, check_version, pack_tensor, unpack_tensor
 
 _PARAMETERS = ("_weights", "_means", "_factor")
-_UNPICKLED = ("_calibration", "_clusters", "_has_background", "_aliases")  # a pickle names no internal class
+_UNPICKLED = ("_calibration", "_clusters", "_has_background", "_aliases", "_given")  # they name internal classes
 
 
 @dataclass(frozen=True)
@@ -32,8 +33,8 @@ class Snapshot:
     calibration: Calibration | None = None
     clusters: Clusters | None = None  # of the `groups`
     has_background: bool = False  # whether the last component holds the rows that belong to no group
-    # Builds the mixture from a caller's tensors, for `rsample`. It is never read back, so an update ends it.
-    with_gradients: Callable[[], Mixture] | None = field(default=None, kw_only=True)
+    # `snapshot_of` leaves this out, so an update ends the gradients to a caller's tensors.
+    given: GivenParameters | None = field(default=None, kw_only=True)
 
     @property
     def live(self) -> Mixture:
@@ -99,7 +100,7 @@ class MixtureBuffers(nn.Module):
     _means: Tensor
     _factor: Tensor
     _layout: Tensor  # format version, structure, whether fitted
-    _with_gradients: Callable[[], Mixture] | None = None
+    _given: GivenParameters | None = None
 
     def __init__(self, snapshot: Snapshot) -> None:
         super().__init__()
@@ -131,7 +132,7 @@ class MixtureBuffers(nn.Module):
                 self._layout = torch.tensor(layout, device=like.device)
         self._structure: str = structure
         self._fitted: bool = snapshot.is_fitted
-        self._with_gradients = snapshot.with_gradients
+        self._given = snapshot.given
         self.missing: str = snapshot.missing
         self.columns: list[str] | None = snapshot.columns
         self._calibration: Calibration | None = snapshot.calibration
@@ -204,12 +205,7 @@ class MixtureBuffers(nn.Module):
 
     def __getstate__(self) -> dict[str, Any]:
         state = {name: value for name, value in super().__getstate__().items() if name not in _UNPICKLED}
-        return {
-            **state,
-            "_with_gradients": None,
-            "findings": _findings(*self._found()),
-            "format_version": FORMAT_VERSION,
-        }
+        return {**state, "findings": _findings(*self._found()), "format_version": FORMAT_VERSION}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         check_version(version := state.pop("format_version", 1), "The pickle")
@@ -217,6 +213,7 @@ class MixtureBuffers(nn.Module):
             state["_structure"] = pickled_structure(state["_structure"])
         if version < FORMAT_VERSION:
             state["_buffers"]["_layout"][0] = FORMAT_VERSION
+        state.pop("_with_gradients", None)  # up to format 3, and always None
         found = _found_in(state.pop("findings", {}))
         super().__setstate__(state)
         self._calibration, self._clusters, self._has_background = found

@@ -16,7 +16,6 @@ class MixtureOfNormals(MixtureSameFamily):
     """A batch of mixtures of `MultivariateNormal`s, in which a component's covariance is the same throughout."""
 
     has_rsample = True
-    with_gradients: "MixtureOfNormals | None" = None  # the same, tied to the tensors that a model was made from
     read_frame: Callable[[Any], Any] | None = None  # picks this distribution's columns; passes on what is no frame
 
     def log_prob(self, x: Any) -> Tensor:
@@ -44,11 +43,11 @@ class MixtureOfNormals(MixtureSameFamily):
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         """Draws whose gradients include the change of the components' weights."""
-        logits, means, factor = (self.with_gradients or self).parts()
+        logits, means, factor = self._parts()
         uniform = torch.rand(self._extended_shape(torch.Size(sample_shape)), dtype=means.dtype, device=means.device)
         return quantiles.from_uniform(logits, means, factor, uniform).to(self._logits.dtype)
 
-    def parts(self) -> tuple[Tensor, Tensor, Tensor]:
+    def _parts(self) -> tuple[Tensor, Tensor, Tensor]:
         """(*, K) logits, (*, K, d) means and (K, d, d) Cholesky factors, in the widest type."""
         normals: Any = self.component_distribution
         factor, dtype = normals.scale_tril, widest_dtype(self._logits.device)
@@ -74,7 +73,7 @@ class MixtureOfNormals(MixtureSameFamily):
                 f"The shape {tuple(points.shape)} does not broadcast against the batch {tuple(self.batch_shape)}: give "
                 "one value, or one for each row. Several levels for each row go down a first axis: [[0.05], [0.95]]."
             ) from None
-        logits, means, factor = self.parts()
+        logits, means, factor = self._parts()
         return function(logits, means[..., 0], factor[:, 0, 0], points).to(self._logits.dtype)
 
 

@@ -1,12 +1,11 @@
 """Mixtures from what comes from outside, checked: a caller's sizes or parameters, or a file's."""
 
-from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_pgmm.density.covariance import Covariance, Diagonal, Full, LowRank, Tied, structure_named
+from torch_pgmm.density.covariance import Covariance, Diagonal, LowRank, Tied, structure_named
 from torch_pgmm.density.mixture import Mixture
 from torch_pgmm.runtime.checks import as_float_tensor, check_count, check_memory
 from torch_pgmm.runtime.devices import moved, widest_dtype
@@ -39,30 +38,6 @@ def mixture_from(weights: Any, means: Any, covariances: Any, covariance: str, lo
     mixture = Mixture(weights / weights.sum(), means.clone(), spread).to(given.dtype)
     check_mixture(mixture)
     return mixture
-
-
-def with_gradients(stored: Mixture, *given: Any) -> Callable[[], Mixture] | None:
-    """What builds `stored` again from the weights, means, covariances and loadings given, if they ask for gradients.
-
-    Each call makes a graph of its own, so that each result can have a backward pass.
-    """
-    if not (torch.is_grad_enabled() and any(isinstance(part, Tensor) and part.requires_grad for part in given)):
-        return None
-    device, (k, d) = stored.means.device, stored.means.shape
-    parts = [moved(as_float_tensor(part), device, widest_dtype(device)).clone() for part in given if part is not None]
-
-    def build() -> Mixture:
-        weights, means, spread, *loadings = parts
-        covariance: Covariance
-        if loadings:
-            covariance = LowRank.from_parts(spread, *loadings)
-        elif spread.ndim < 3 and isinstance(stored.covariance, Diagonal):
-            covariance = Diagonal.from_variances(spread.reshape(k, -1).expand(k, d))
-        else:
-            covariance = Full.from_matrices((spread + spread.mT).expand(k, d, d) / 2)
-        return Mixture(weights, means, covariance).normalised()
-
-    return build
 
 
 def check_mixture(mixture: Mixture) -> None:

@@ -125,6 +125,10 @@ class DensityHead(nn.Module):
         logits = by_class(log_joints, classes, mixture.weights, self._learner.n_classes)
         return logits.T.reshape(*x.shape[:-1], len(logits))
 
+    def predict_log_proba(self, features: Tensor) -> Tensor:
+        """The log of each component's posterior probability: (*, d) -> (*, K). Differentiable; never learns."""
+        return self.model.predict_log_proba(features)
+
     def p_value(self, features: Tensor) -> Tensor:
         """The share of ordinary rows whose density is lower: (*, d) -> (*). It never learns.
 

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from torch_pgmm.runtime.migrations import migrated, stored_kind
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 def pack(kind: str, state: Any) -> bytes:

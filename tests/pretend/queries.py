@@ -22,7 +22,8 @@ def answers(device):
     mixture.means_ += 1
     clusterer = MixtureClustering(min_p_value=0.1, random_state=0, device=device).fit(X.numpy())
     arrays = [mixture.partial_fit(X[:9].numpy()).means_, clusterer.partial_fit(X[:9].numpy()).probabilities_]
-    return [weights.grad.isfinite().detach().cpu(), model.condition(0, X[:3, 0]).icdf(0.9).cpu(), *map(torch.tensor, arrays)]
+    quantiles = model.condition(0, X[:3, 0]).icdf(0.9).detach().cpu()
+    return [weights.grad.isfinite().cpu(), quantiles, *map(torch.tensor, arrays)]
 
 
 def beside_the_cpu(name):

@@ -177,3 +177,19 @@ def test_any_rows_give_a_tree_whose_branches_below_a_half_are_the_clusters(covar
     model.find_clusters(model.sample(n, seed=0))
     assert is_valid_linkage(model.linkage) and model.cluster_of.unique().tolist() == list(range(model.n_clusters))
     assert adjusted_rand_score(model.cluster_of, fcluster(model.linkage, 0.5, "distance")) == 1
+
+
+@pytest.mark.parametrize(
+    "centres",
+    [4.0 * np.indices((20, 20)).reshape(2, -1).T, 2 * np.random.default_rng(0).normal(size=(300, 16))],
+    ids=["a grid", "16 columns"],
+)
+def test_hundreds_of_gaussians_stay_apart(centres):
+    truth = pgmm.PenalizedGMM.from_parameters(np.ones(len(centres)), centres, np.ones(len(centres)), "spherical")
+    assert truth.find_clusters(truth.sample(40_000, seed=0)).n_clusters >= 0.98 * len(centres)
+
+
+def test_hundreds_of_patches_make_two_moons():
+    x, labels = make_moons(30_000, noise=0.06, random_state=0)
+    model = pgmm.fit(x, 250, lam=0, tol=1e-2).find_clusters(x)
+    assert model.n_clusters == 2 and adjusted_rand_score(labels, model.predict_cluster(x)) > 0.99

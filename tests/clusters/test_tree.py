@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.cluster import hierarchy
@@ -55,3 +56,11 @@ def test_levels_are_saved_follow_a_subset_and_are_optional_in_a_state():
     assert Clusters.from_state({name: tree.state()[name] for name in ("labels", "linkage")}).levels == (2,)
     with pytest.raises(ValueError, match="levels"):
         Clusters(tree.labels, tree.linkage, (2, 5)).check(4)
+
+
+def test_labels_of_32_bits_open_and_are_saved_in_64():
+    """NumPy 1 on Windows makes them."""
+    state = Clusters.from_merges([(0, 1, 0.1), (1, 2, 0.9)], 2, np.ones(3)).state()
+    tree = Clusters.from_state(state | {name: state[name].int() for name in ("labels", "levels")})
+    tree.check(3)
+    assert tree.labels.tolist() == [0, 0, 1] and tree.state()["labels"].dtype == state["levels"].dtype == torch.int64

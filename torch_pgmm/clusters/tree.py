@@ -21,6 +21,11 @@ class Clusters:
     linkage: np.ndarray  # (K - 1, 4), in SciPy's format
     levels: tuple[int, ...]  # a few counts of clusters worth cutting at, the best supported first
 
+    def __post_init__(self) -> None:
+        # NumPy 1 on Windows makes int32 by default, and has saved it. torch indexes by int64.
+        if self.labels.dtype == np.int32:
+            object.__setattr__(self, "labels", self.labels.astype(np.int64))
+
     @property
     def n_clusters(self) -> int:
         return int(self.labels.max()) + 1
@@ -72,14 +77,16 @@ class Clusters:
 
         The numbers stay 0 to n - 1: a new cluster, or one whose number is now too high, takes the lowest that is free.
         """
-        n = self.n_clusters
-        shared, numbers = np.zeros((n, max(theirs.max() + 1, n))), np.full(n, -1)
-        np.add.at(shared, (ours, theirs), weights)
+        n, size = self.n_clusters, int(theirs.max()) + 1
+        pairs, pair_of = np.unique(ours.astype(np.int64) * size + theirs, return_inverse=True)
+        (clusters, earlier), shared = np.divmod(pairs, size), np.bincount(pair_of, weights)
         # A few stray rows must not take a number from the cluster that owns it.
-        shared[shared < 0.5 * np.minimum(shared.sum(0), shared.sum(1, keepdims=True))] = 0
-        while (shared := shared[:, :n]).any():
-            cluster, number = np.unravel_index(shared.argmax(), shared.shape)
-            numbers[cluster], shared[cluster], shared[:, number] = number, 0, 0
+        totals = np.minimum(np.bincount(clusters, shared)[clusters], np.bincount(earlier, shared)[earlier])
+        claims = np.flatnonzero((shared >= totals / 2) & (shared > 0) & (earlier < n))
+        numbers, is_taken = np.full(n, -1), np.zeros(n, dtype=bool)
+        for pair in claims[np.argsort(-shared[claims], kind="stable")]:
+            if numbers[clusters[pair]] < 0 and not is_taken[earlier[pair]]:
+                numbers[clusters[pair]], is_taken[earlier[pair]] = earlier[pair], True
         numbers[numbers < 0] = np.setdiff1d(np.arange(n), numbers)
         return replace(self, labels=numbers[self.labels])
 
@@ -89,7 +96,8 @@ class Clusters:
         return replace(self, labels=labels, linkage=hierarchy.linkage(heights, "single"))
 
     def state(self) -> dict[str, Tensor]:
-        return {name: torch.from_numpy(np.asarray(value)) for name, value in vars(self).items()}
+        labels, levels = (torch.tensor(part, dtype=torch.int64) for part in (self.labels, self.levels))
+        return {"labels": labels, "linkage": torch.from_numpy(self.linkage), "levels": levels}
 
     @classmethod
     def from_state(cls, state: dict[str, Any] | None) -> Self | None:

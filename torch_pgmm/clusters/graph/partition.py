@@ -46,7 +46,7 @@ class Partition:
             return self.clusters
         (resolution, labels), edges = finer[0], self.graph.tocoo()
         inner = edges.data * (self.clusters[edges.row] == self.clusters[edges.col])
-        within = csr_array((inner, edges.coords), edges.shape)
+        within = csr_array((inner, (edges.row, edges.col)), edges.shape)
         within.eliminate_zeros()
         return moved(within, renumbered(labels * n_clusters + self.clusters), resolution, random)
 

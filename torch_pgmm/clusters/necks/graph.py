@@ -4,13 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
-from torch_pgmm.clusters.necks.sample import Sample
+from torch_pgmm.clusters.necks.sample import PROPORTIONAL_POINTS, Sample
 
 FEWEST_NEIGHBOURS = 10  # with fewer, the graph of a thin curve falls apart at its chance gaps
+SEARCH_SLACK = 3.0  # the k-d tree's eps for many points on many axes, where an exact search visits most leaves
 SMALL_PRODUCT = 2**15  # multiplications, which NumPy's BLAS keeps to one thread, and starts sooner than torch
-MIDDLE = 0.1  # the share of a group's points over which its waist is averaged; one cut alone is too noisy
+WAIST_SHARE = 0.1  # of a group's points, over which its waist is averaged; one cut alone is too noisy
 
 
 @dataclass(frozen=True)
@@ -20,19 +22,24 @@ class Graph:
     strengths: np.ndarray  # (n, k), which grow with the density at an edge's sparser end
     reaches: np.ndarray  # (n,), the length of each point's longest edge
 
-    def cuts(self, labels: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
-        """The edges between each two of `size` labels: their strength, and their count of points, at k edges each."""
-        pairs = (labels[:, None] * size + labels[self.neighbours]).ravel()
-        strengths = np.bincount(pairs, self.strengths.ravel(), size**2).reshape(size, size)
-        points = np.bincount(pairs, minlength=size**2).reshape(size, size) / self.neighbours.shape[1]
-        return strengths + strengths.T, points + points.T
+    def cuts(self, labels: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """Each two of `size` labels that have edges between them, in both orders and ascending.
+
+        Returns the first label, the second, the edges' strength, and their count of points at k edges each.
+        """
+        points, ranks = np.nonzero(labels[self.neighbours] != labels[:, None])
+        pairs = labels[points], labels[self.neighbours[points, ranks]]
+        # The strength is the real part and the count the imaginary, so that both have one pattern of entries.
+        sums = csr_array((self.strengths[points, ranks] + 1j / self.neighbours.shape[1], pairs), (size, size))
+        both = (sums + sums.T).tocoo()
+        return both.row, both.col, both.data.real, both.data.imag
 
     def waist(self, members: np.ndarray) -> tuple[float, float]:
         """The mean cut across the middle of some points' longest axis: its strength, and its count of points."""
         if len(members) < 2:
             return 0.0, 0.0
         along = principal_scores(self.points[members], np.ones(len(members)))[:, -1]
-        order, ranks = along.argsort(), (np.arange(len(members)) / (len(members) - 1) - 0.5) / MIDDLE
+        order, ranks = along.argsort(), (np.arange(len(members)) / (len(members) - 1) - 0.5) / WAIST_SHARE
         places = np.full(len(self.points), np.nan)
         places[members[order]] = ranks.clip(-0.5, 0.5)
         low, high = along[order[ranks.searchsorted([-0.5, 0.5]) - [1, 0]]]
@@ -58,9 +65,11 @@ def neighbour_graph(sample: Sample) -> Graph:
     """An edge's strength is its mass over a squared length: its own, or the median edge at its sparser end if more."""
     n, n_axes = sample.points.shape
     # A cut through a line meets few edges, and would go by the density squared where a plane's goes by its power 3 / 2.
-    k, power = (3 * n**0.5, 1.5) if n_axes == 1 else (n**0.5 / 2, 2)
+    root = min(n, PROPORTIONAL_POINTS) ** 0.5
+    k, power = (3 * root, 1.5) if n_axes == 1 else (root / 2, 2)
     k = max(int(min(max(k, FEWEST_NEIGHBOURS), n / 4)), 1)
-    found = KDTree(sample.points, leafsize=32).query(sample.points, k + 1, workers=torch.get_num_threads())
+    slack = SEARCH_SLACK * (n > 1.5 * PROPORTIONAL_POINTS and n_axes > 3)
+    found = KDTree(sample.points, leafsize=32).query(sample.points, k + 1, slack, workers=torch.get_num_threads())
     distances, neighbours = (part[:, 1:] for part in found)
     # A tiny component's median neighbour lies outside it, however tight it is. Its own last stands in, scaled up.
     median, sizes = k // 2 + 1, np.bincount(sample.labels)[sample.labels]

@@ -3,29 +3,57 @@
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.cluster.hierarchy import linkage
+from scipy.spatial.distance import cdist
 
 from torch_pgmm.clusters.necks.graph import neighbour_graph
 from torch_pgmm.clusters.necks.sample import Sample
 
-DOUBT = 3.2  # standard errors of counting, in favour of joining: one chance gap among many necks would break a curve
-SHOULDER = 3.0  # times the thinner waist, the most that a neck needs: a tail cannot be as full as its body
-MOST_RAGGED = 0.05  # the least ratio that counts, so that one join across a chance gap cannot open every valley
-PEAK = 8.0  # times narrower in every column. The neighbours within a heavy-tailed blob differ by 2 to 5
+GAP_ALLOWANCE = 3.2  # standard errors of counting, in favour of joining: else one chance gap would break a curve
+MOST_WAIST_RATIO = 3.0  # times the thinner waist, the most that a neck needs: a tail cannot be as full as its body
+LEAST_INNER_RATIO = 0.05  # the least that counts, so that one join across a chance gap cannot open every valley
+PEAK_RATIO = 8.0  # times narrower in every column. The neighbours within a heavy-tailed blob differ by 2 to 5
+ISLAND_NECK = 1e-3  # below which groups count as unconnected, and are joined in the order of their distances
+REMEASURED_GROWTH = 1.1  # of a group since its waist was measured. Measuring at every join would take time K n
+
+Join = tuple[int, int, float]  # a component of each of two groups, and the neck between them; below 1 it is a valley
 
 
-def widest_first(sample: Sample, deviations: np.ndarray) -> Iterator[tuple[int, int, float]]:
-    """A component of each of two groups, and the neck between them; below 1 it is a valley.
+def widest_first(sample: Sample, deviations: np.ndarray) -> Iterator[Join]:
+    """The joins that make one group of all components that have points. A joined group goes by its first component.
 
-    The joined group goes by the first. Only components with points take part. `deviations` is (K, d), in the columns.
+    `deviations` is (K, d), in the columns. A group's widest neck is kept as an upper bound, and measured again only
+    when it leads, as in Müllner's (2011) generic algorithm.
     """
     groups = _Groups(sample, deviations)
-    table = np.stack([groups.necks(index) for index in range(len(deviations))])
-    while table.max() > 0:
-        first, second = divmod(int(table.argmax()), len(table))
-        yield first, second, table[first, second]
-        groups.join(first, second)
-        for index in (first, second):
-            table[index] = table[:, index] = groups.necks(index)
+    bounds = np.array([groups.widest_neck(index)[1] for index in range(len(deviations))])
+    while bounds[first := int(bounds.argmax())] > ISLAND_NECK:
+        second, neck = groups.widest_neck(first)
+        if neck >= bounds[first]:
+            first, second = sorted((first, second))
+            yield first, second, neck
+            groups.join(first, second)
+            bounds[second], neck = 0, groups.widest_neck(first)[1]
+        bounds[first] = neck
+    yield from _nearest_first(sample, groups.group_of.copy())
+
+
+def _nearest_first(sample: Sample, group_of: np.ndarray) -> Iterator[Join]:
+    """Single linkage of the groups, on their components' means."""
+    hosts = np.unique(sample.labels)
+    if len(np.unique(group_of[hosts])) == 1:
+        return
+    # Necks may cut across the branches of a linkage, so each of its joins is traced to its nearest two components.
+    members = [hosts[index : index + 1] for index in range(len(hosts))]
+    for left, right, distance, _ in linkage(sample.centres[hosts], "single"):
+        ours, theirs = members[int(left)], members[int(right)]
+        members.append(np.concatenate([ours, theirs]))
+        members[int(left)] = members[int(right)] = hosts[:0]
+        row, column = divmod(cdist(sample.centres[ours], sample.centres[theirs]).argmin(), len(theirs))
+        first, second = sorted(group_of[[ours[row], theirs[column]]].tolist())
+        if first != second:
+            yield first, second, ISLAND_NECK / (1 + distance)
+            group_of[group_of == second] = first
 
 
 class _Groups:
@@ -33,34 +61,52 @@ class _Groups:
 
     def __init__(self, sample: Sample, deviations: np.ndarray) -> None:
         (size, d), self._graph = deviations.shape, neighbour_graph(sample)
-        self._members = [np.flatnonzero(sample.labels == index) for index in range(size)]
-        self._is_present = np.bincount(sample.labels, minlength=size) > 0
-        self._cuts, self._cut_points = self._graph.cuts(sample.labels, size)
+        firsts, seconds, cuts, points = self._graph.cuts(sample.labels, size)
         # A sharp peak within a broad component has no valley round it, and few axes hide most of its contrast.
-        widths = np.stack([(own / deviations).max(1) for own in deviations])
-        self._cuts *= (PEAK * np.minimum(widths, widths.T)).clip(max=1) ** d
+        widths = deviations[firsts] / deviations[seconds]
+        cuts *= (PEAK_RATIO * np.minimum(widths.max(1), 1 / widths.min(1))).clip(max=1) ** d
+        starts = firsts.searchsorted(np.arange(1, size))
+        # For each group: the components or groups beside it, the cut to each, and the points that bear on the cut.
+        self._borders = list(zip(*(np.split(part, starts) for part in (seconds, cuts, points)), strict=True))
+        self._members = sample.members()
+        self._measured_sizes = [len(members) for members in self._members]
         self._waists, self._waist_points = np.array([self._graph.waist(members) for members in self._members]).T
-        self._narrowest, self._gaps = np.ones(size), sample.gaps.copy()
+        self._inner_ratios = np.ones(size)  # the least ratio at which each group was joined
+        self.group_of = np.arange(size)
 
-    def necks(self, index: int) -> np.ndarray:
-        """To each other group, and 0 where there is none: ratio exp(DOUBT / √points) / √(narrowest ratio within)."""
-        points = (2 * self._cut_points[index] + np.sqrt(self._waist_points[index] * self._waist_points + 1)) / 3
-        necks = self._ratios(index) * np.exp(DOUBT / np.sqrt(points))
-        necks /= np.sqrt(np.minimum(self._narrowest[index], self._narrowest))
-        necks[index] = np.nan
-        # Of islands, between which no edge runs, the nearest come first.
-        return np.nan_to_num(necks.clip(1e-3 / (1 + self._gaps[index]))) * self._is_present * self._is_present[index]
+    def widest_neck(self, index: int) -> tuple[int, float]:
+        """The other group, and the neck to it: ratio exp(GAP_ALLOWANCE / √points) / √(least ratio within either)."""
+        others, ratios, cut_points = self._neighbours(index)
+        if not len(others):
+            return index, 0.0
+        points = (2 * cut_points + np.sqrt(self._waist_points[index] * self._waist_points[others] + 1)) / 3
+        necks = ratios * np.exp(GAP_ALLOWANCE / np.sqrt(points))
+        necks /= np.sqrt(np.minimum(self._inner_ratios[index], self._inner_ratios[others]))
+        return int(others[best := necks.argmax()]), float(necks[best])
 
     def join(self, first: int, second: int) -> None:
-        self._narrowest[first] = min(*self._narrowest[[first, second]], max(self._ratios(first)[second], MOST_RAGGED))
-        self._members[first] = np.concatenate([self._members[first], self._members[second]])
-        self._waists[first], self._waist_points[first] = self._graph.waist(self._members[first])
-        self._is_present[second] = False
-        for sums in (self._cuts, self._cut_points):
-            sums[first] = sums[:, first] = sums[first] + sums[second]
-        self._gaps[first] = self._gaps[:, first] = np.minimum(self._gaps[first], self._gaps[second])
+        others, ratios, _ = self._neighbours(first)
+        ratio = max(ratios[others.searchsorted(second)], LEAST_INNER_RATIO)
+        self._inner_ratios[first] = min(self._inner_ratios[first], self._inner_ratios[second], ratio)
+        self.group_of[self.group_of == second] = first
+        self._borders[first] = tuple(map(np.concatenate, zip(self._borders[first], self._borders[second], strict=True)))
+        members = self._members[first] = np.concatenate([self._members[first], self._members[second]])
+        larger = max(first, second, key=self._measured_sizes.__getitem__)
+        self._members[second] = members[:0]
+        if len(members) > REMEASURED_GROWTH * self._measured_sizes[larger]:
+            self._measured_sizes[first] = len(members)
+            self._waists[first], self._waist_points[first] = self._graph.waist(members)
+        else:
+            for part in (self._measured_sizes, self._waists, self._waist_points):
+                part[first] = part[larger]
 
-    def _ratios(self, index: int) -> np.ndarray:
-        """The cut to each other group, over the two groups' waists."""
-        own, others = self._waists[index], self._waists
-        return self._cuts[index] / (np.minimum(np.sqrt(own * others), SHOULDER * np.minimum(own, others)) + 1e-30)
+    def _neighbours(self, index: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The groups beside one, ascending; the cut to each over the two groups' waists; and the cut's points."""
+        beside, cuts, points = self._borders[index]
+        cuts, points = (np.bincount(self.group_of[beside], part, index + 1) for part in (cuts, points))
+        points[index] = 0
+        others = np.flatnonzero(points > 0)
+        _, cuts, points = self._borders[index] = others, cuts[others], points[others]
+        own, theirs = self._waists[index], self._waists[others]
+        waists = np.minimum(np.sqrt(own * theirs), MOST_WAIST_RATIO * np.minimum(own, theirs))
+        return others, cuts / (waists + 1e-30), points

@@ -1,6 +1,7 @@
 """Frames and tables of every library, as data to fit and to score."""
 
 import warnings
+from datetime import date
 from decimal import Decimal
 
 import datasets
@@ -232,6 +233,28 @@ def test_numbers_held_as_objects_are_scored():
     assert_close(model.log_prob(pd.DataFrame(X.numpy(), columns=list("abc"), dtype=object)), model.log_prob(X))
 
 
+@pytest.mark.parametrize(
+    "frame",
+    [
+        pd.DataFrame({"a": ["1.5", 2, None]}),
+        pd.DataFrame({"a": [" 1.5", "2e0", None]}),
+        pd.DataFrame({"a": [1.5, 2, pd.NA]}),
+        pd.DataFrame({"a": pd.Categorical([1.5, 2, None])}),
+        pl.DataFrame({"a": ["1.5", "2", None]}, {"a": pl.Categorical}),
+        pa.table({"a": pa.array(["1.5", "2", None], pa.large_string())}),
+    ],
+)
+def test_a_named_column_may_spell_its_numbers(frame):
+    np.testing.assert_array_equal(values_of(frame, ["a"]), [[1.5], [2], [np.nan]])
+
+
+@each_library
+@pytest.mark.parametrize("cell", ["1,234", date(2024, 1, 2)])
+def test_a_frame_s_text_is_not_guessed_at(convert, cell):
+    with pytest.raises(ValueError, match=r"column 'a' holds (text|date)"):
+        values_of(convert(pa.table({"a": [cell]})), ["a"])
+
+
 @pytest.mark.parametrize("index", [["patient"], ["patient", "site"]])
 @pytest.mark.parametrize("form", ["table", "path", "dataset"])
 def test_a_named_pandas_index_is_no_feature(form, index, tmp_path):
@@ -255,15 +278,14 @@ def test_a_hugging_face_column_is_data(is_streamed):
 
 
 @pytest.mark.parametrize("kind", [scipy.sparse.csr_matrix, scipy.sparse.coo_array, scipy.sparse.csc_array])
-def test_a_sparse_matrix_is_made_dense_in_blocks(kind, monkeypatch):
+def test_a_sparse_matrix_is_made_dense_in_blocks(kind):
     dense = X.relu()
     matrix, model = kind(dense.numpy()), pgmm.fit(dense, 2)
     for data in (matrix, [kind(part.numpy()) for part in dense.split(25)]):
         assert_close(pgmm.fit(data, 2).means, model.means)
     assert_close(model.log_prob(matrix), model.log_prob(dense))
-    monkeypatch.setattr(frames, "BLOCK_VALUES", 75)
-    assert [len(block) for block in frames.blocks_of(matrix)] == [25, 25, 10]
     wide = kind(([1.0], ([0], [0])), shape=(2**10, 2**11))
+    assert [len(block) for block in frames.blocks_of(wide)] == [512, 512]
     assert [len(batch) for batch in open_source(wide, None, "error", 0).batches(None)] == [512, 512]
 
 

@@ -40,7 +40,7 @@ def vector_mismatch(wanted: Sequence[str], column: str, length: int | None) -> s
     elements = [name for name in wanted if (element := _ELEMENT.fullmatch(name)) and element[1] == column]
     if elements == feature_names([column], {column: length or 0}):
         return None
-    holds = f"vectors of length {length}" if length else "no vectors"
+    holds = f"vectors of length {length}" if length else "no vectors (lists of floats)"
     return (
         f"column {column!r} holds {holds}, but the {len(elements)} feature(s) {elements[0]!r} to {elements[-1]!r} "
         "are wanted; a vector is read whole, so give vectors of that length"

@@ -1,19 +1,14 @@
-"""Data frames and tables in memory, matched to features by name.
+"""Data frames and tables of any library, matched to features by name."""
 
-pandas is read as it is, since it allows repeated names and is one array already. The rest comes through Arrow.
-"""
-
-import re
-from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from functools import wraps
-from typing import Any, TypeVar, cast
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_pgmm.data.columns import NOT_VECTORS, columns_holding, feature_names, index_names, quote_all, vector_mismatch
+from torch_pgmm.data.columns import columns_holding, feature_names, quote_all
 from torch_pgmm.data.lazy import (
     BLOCK_VALUES,
     DenseRows,
@@ -24,7 +19,10 @@ from torch_pgmm.data.lazy import (
     pieces_in,
 )
 from torch_pgmm.density.rows import Rows
-from torch_pgmm.runtime.checks import as_float_tensor, check_width
+from torch_pgmm.runtime.checks import RowError, as_float_tensor, check_weights, check_width
+
+if TYPE_CHECKING:
+    from torch_pgmm.data.frame_columns import FrameColumns
 
 Method = TypeVar("Method", bound=Callable[..., Tensor])
 
@@ -44,8 +42,10 @@ def values_of(data: Any, columns: Sequence[str] | None = None) -> Any:
         return torch.cat(list(blocks_of(data)) or [torch.empty(0, len(columns or ()))])
     if hasattr(data, "iloc") and columns and all(name in data.index for name in columns):  # a row of a pandas frame
         return data[list(columns)]
-    if _is_arrow(data) and (lists := _as_lists(data)) is not None:
-        return _vectors(lists, getattr(data, "name", None) or "", None, 0)
+    if _is_arrow(data) or hasattr(data, "iloc"):
+        from torch_pgmm.data.frame_columns import vectors_in
+
+        return data if (vectors := vectors_in(data)) is None else vectors
     return data
 
 
@@ -83,8 +83,8 @@ def is_plain_frame(data: Any) -> bool:
     """Whether this is a table in memory, each of whose columns is one feature by default."""
     if not is_frame(data):
         return False
-    frame = _Frame(data)
-    return not frame.index_names and all(frame.lists(i) is None for i in range(len(frame.names)))
+    frame = _columns_of(data)
+    return not frame.index_names and not any(map(frame.holds_lists, range(len(frame.names))))
 
 
 def is_lazy_frame(data: Any) -> bool:
@@ -119,9 +119,8 @@ def in_blocks(method: Method) -> Method:
         for block in blocks_of(x):
             try:
                 answers.append(method(self, block, *arguments, **options))
-            except ValueError as error:
-                if row := re.match(r"Row (\d+)", str(error)):  # of the block
-                    error.args = (f"Row {int(row[1]) + sum(map(len, answers))}{str(error)[row.end() :]}",)
+            except RowError as error:
+                error.row += sum(map(len, answers))
                 raise
         return torch.cat(answers) if len(answers) > 1 else (answers or [method(self, x, *arguments, **options)])[0]
 
@@ -157,24 +156,20 @@ class FrameMatcher:
 
     def read(self, data: Any, first_row: int = 0) -> tuple[Tensor, Tensor | None]:
         """The (n, d) features and the (n,) weights. Errors count rows from `first_row`."""
-        frame = _Frame(data)
-        position = {name: i for i, name in enumerate(frame.names)}
-        weights = None
+        frame, weights = _columns_of(data), None
         if (name := self.weight_column) is not None:
-            if name not in position:
+            if name not in frame.names:
                 raise ValueError(f"sample_weight is {name!r}: name one of the columns {quote_all(frame.names)}.")
-            weights = as_float_tensor(frame.column(position[name]), "sample_weight")
-            for (row,) in (~(weights.isfinite() & (weights >= 0))).nonzero()[:1].tolist():
-                problem = f"sample_weight is {weights[row].item():g} at row {first_row + row}"
-                raise ValueError(f"{problem}: weights must be finite and not negative.")
-        held = columns_holding(self.columns or (), position)
-        absent = [name for name in held if name not in position]
+            weights = frame.values(frame.positions([name]), [name], first_row)[:, 0]
+            check_weights(weights, first_row=first_row)
+        held = columns_holding(self.columns or (), available := set(frame.names))
+        absent = [name for name in held if name not in available]
         if self.columns and not absent:
             return frame.values(frame.positions(held), self.columns, first_row), weights
         if absent and frame.has_names:
             raise ValueError(f"The data frame lacks the model's columns {absent}: rename its own, or pass an array.")
-        chosen, lengths, self.notices = _default_columns(frame, self.weight_column)
-        others = [frame.names[i] for i in chosen if not frame.is_numeric(i)]
+        chosen, lengths, self.notices = frame.defaults(self.weight_column)
+        others = [frame.names[i] for i in chosen if not frame.is_numeric[i]]
         if others and not (lengths or self._converts_text):
             raise ValueError(f"The columns {others} are not numeric: drop or convert them.")
         features = feature_names([frame.names[i] for i in chosen], lengths)
@@ -183,118 +178,10 @@ class FrameMatcher:
         return frame.values(chosen, features, first_row), weights
 
 
-class _Frame:
-    """Columns by position."""
+def _columns_of(frame: Any) -> "FrameColumns":
+    from torch_pgmm.data.frame_columns import FrameColumns  # so that a caller with tensors never imports Arrow
 
-    def __init__(self, data: Any) -> None:
-        self._is_pandas = hasattr(type(data), "iloc")
-        if self._is_pandas:
-            self._data, labels = data, list(data.columns)
-            self._is_plain = [getattr(dtype, "kind", "O") in "fiub" for dtype in data.dtypes]
-        else:
-            import pyarrow as pa
-
-            self._data = pa.table(data)
-            labels, kinds = self._data.column_names, pa.types
-            checks = (kinds.is_floating, kinds.is_integer, kinds.is_boolean, kinds.is_decimal, kinds.is_null)
-            self._is_plain = [any(check(kind) for check in checks) for kind in self._data.schema.types]
-        self.names = list(map(str, labels))
-        self.has_names = all(isinstance(label, str) for label in labels)
-        self.index_names = index_names(self.names, None if self._is_pandas else self._data.schema.metadata)
-
-    def positions(self, names: Sequence[str]) -> list[int]:
-        """Columns that share a name are taken in their order."""
-        places: dict[str, list[int]] = {}
-        for i, name in enumerate(self.names):
-            places.setdefault(name, []).append(i)
-        for name, count in Counter(names).items():
-            if count != len(places[name]):
-                raise ValueError(
-                    f"The data frame has {len(places[name])} column(s) named {name!r} where {count} are wanted: "
-                    "give each its own name, or pass an array."
-                )
-        return [places[name].pop(0) for name in names]
-
-    def column(self, i: int) -> Any:
-        return self._data.iloc[:, i] if self._is_pandas else self._data.column(i)
-
-    def lists(self, i: int) -> Any:
-        return None if self._is_plain[i] else _as_lists(self.column(i))
-
-    def is_numeric(self, i: int) -> bool:
-        return self._is_plain[i]
-
-    def values(self, chosen: list[int], features: Sequence[str], first_row: int) -> Tensor:
-        if self._is_pandas and all(self._is_plain[i] for i in chosen) and len(chosen) == len(features):
-            return as_float_tensor(self._data.iloc[:, chosen])
-        blocks = [self._block(i, features, first_row) for i in chosen]
-        return blocks[0] if len(blocks) == 1 else torch.cat([block.T for block in blocks]).T
-
-    def _block(self, i: int, features: Sequence[str], first_row: int) -> Tensor:
-        name = self.names[i]
-        if (lists := self.lists(i)) is not None:
-            return _vectors(lists, name, features, first_row)
-        if problem := vector_mismatch(features, name, None):
-            raise ValueError(f"The data frame's {problem}.")
-        return as_float_tensor(self.column(i), f"The column {name!r}").unsqueeze(1)
-
-
-def _default_columns(frame: _Frame, weight_column: str | None) -> tuple[list[int], dict[str, int], list[str]]:
-    """Their positions, the lengths of those that are vectors, and notices about the rest."""
-    candidates = {i: name for i, name in enumerate(frame.names) if name != weight_column}
-    lists = {i: column for i in candidates if (column := frame.lists(i)) is not None}
-    lengths, why = {}, "an index"
-    if lists:
-        from torch_pgmm.data.vectors import vector_length
-
-        lengths = {candidates[i]: length for i, column in lists.items() if (length := vector_length(column))}
-        why = f"the vectors in {quote_all(list(lengths))} are the features" if lengths else NOT_VECTORS
-    if lengths:
-        chosen = [i for i in lists if candidates[i] in lengths]
-    else:
-        chosen = [i for i, name in candidates.items() if i not in lists and name not in frame.index_names]
-    left_out = [candidates[i] for i in sorted(candidates.keys() - chosen)]
-    notices = [f"Left out {quote_all(left_out)} ({why})."] if left_out else []
-    if not chosen:
-        raise ValueError(" ".join([*notices, "The data frame has no features: give it numbers, or vectors of floats."]))
-    return chosen, lengths, notices
-
-
-def _vectors(lists: Any, name: str, features: Sequence[str] | None, first_row: int) -> Tensor:
-    from torch_pgmm.data.vectors import RaggedError, as_matrix, usual_length
-
-    length = usual_length(lists)
-    if lists.null_count == len(lists):  # such a batch shows no length
-        length = sum(feature.startswith(f"{name}[") for feature in features or ())
-    if not length or (features is not None and name in features):
-        raise ValueError(f"The column {name!r} holds {lists.type}: give numbers, or lists of floats of one length.")
-    if features is not None and (problem := vector_mismatch(features, name, length)):
-        raise ValueError(f"The data frame's {problem}.")
-    try:
-        return as_float_tensor(as_matrix(lists, length))
-    except RaggedError as error:
-        raise ValueError(f"Row {first_row + error.row} (counting from 0), column {name!r}: {error}.") from None
-
-
-def _as_lists(column: Any) -> Any:
-    """The column in Arrow's memory if it holds lists, and else None."""
-    if getattr(getattr(column, "dtype", None), "kind", "O") != "O":
-        return None
-    import pyarrow as pa
-
-    from torch_pgmm.data.vectors import element_type
-
-    try:
-        if not hasattr(column, "iloc"):
-            lists = pa.chunked_array(column) if hasattr(column, "__arrow_c_stream__") else pa.array(column)
-        elif column.dtype == object:  # Arrow takes lists and arrays as cells, but not tensors
-            cells = [cell.detach().cpu().numpy() if isinstance(cell, Tensor) else cell for cell in column]
-            lists = pa.array(cells, from_pandas=True)
-        else:
-            lists = pa.array(column)
-    except pa.ArrowException:
-        return None  # cells of mixed kinds, which are reported if the column is used
-    return None if element_type(lists.type) is None else lists
+    return FrameColumns(frame)
 
 
 def _is_arrow(data: Any) -> bool:

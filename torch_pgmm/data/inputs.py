@@ -65,7 +65,7 @@ def open_source(data: Any, sample_weight: Any, missing: str, seed: int, columns:
             "an iterable of batches, or a path."
         )
     if not columns:
-        notices += _doubts(data, source)
+        notices += _lookalikes_in(data, source)
     warn_caller(frames.notices + notices)
     return source
 
@@ -85,7 +85,7 @@ def _refuse_weight_column(name: str | None) -> None:
         raise ValueError(f"sample_weight is {name!r}, but only a path or a data frame can supply it: give the weights.")
 
 
-def _doubts(data: Any, source: Source) -> list[str]:
+def _lookalikes_in(data: Any, source: Source) -> list[str]:
     """Remarks on features that were taken by default, and look like something else."""
     table = data if isinstance(data, Table) else None
     if not (table.has_default_columns if table else source.columns):

@@ -10,13 +10,13 @@ ID_WORDS = {"id", "uid", "pk", "rowid", "userid"}
 SERIAL_WORDS = {"index", "idx", "key", "no", "nr", "num", "number", "row", "serial"}  # also names of measurements
 DATE_WORDS = {"date", "datetime", "timestamp"}
 LABEL_WORDS = {"label", "labels", "class", "target", "cluster", "category", "group", "species", "type", "outcome"}
-FEW_ROWS = 20  # among fewer, whole numbers can all differ and leave few gaps by chance
-FEW_CODES = 20  # more different values are likelier a count than classes
+MIN_SERIAL_ROWS = 20  # among fewer, whole numbers can all differ and leave few gaps by chance
+MAX_CLASSES = 20  # more different values are likelier a count than classes
 
 
 def find_lookalikes(values: np.ndarray, names: Sequence[str], has_names: bool = True) -> dict[str, str]:
-    """What each doubtful column of the (n, d) first rows looks like."""
-    is_whole = _is_whole(values[:FEW_ROWS])
+    """What each such column of the (n, d) first rows looks like."""
+    is_whole = _is_whole(values[:MIN_SERIAL_ROWS])
     is_whole[is_whole] = _is_whole(values[:, is_whole])
     found = {}
     for i in np.flatnonzero(is_whole).tolist():
@@ -28,10 +28,12 @@ def find_lookalikes(values: np.ndarray, names: Sequence[str], has_names: bool = 
         codes = np.unique(column)
         # Whole numbers at the edge of a table of fractions are where a label goes.
         stands_out = i in (0, len(names) - 1) and is_whole.sum() == 1 < len(names)
-        is_named_label = words[-1] in LABEL_WORDS or (name == "y" and "x" not in names and len(codes) <= FEW_CODES)
+        is_named_label = words[-1] in LABEL_WORDS or (name == "y" and "x" not in names and len(codes) <= MAX_CLASSES)
         if _counts_rows(column, codes):
             found[name] = "a row number"
-        elif ID_WORDS & {words[0], words[-1]} or (words[-1] in SERIAL_WORDS and len(codes) == len(column) >= FEW_ROWS):
+        elif ID_WORDS & {words[0], words[-1]} or (
+            words[-1] in SERIAL_WORDS and len(codes) == len(column) >= MIN_SERIAL_ROWS
+        ):
             found[name] = "an id"
         elif words[-1] in DATE_WORDS:
             found[name] = "a date"
@@ -48,12 +50,12 @@ def _is_whole(values: np.ndarray) -> np.ndarray:
 
 def _counts_rows(column: np.ndarray, codes: np.ndarray) -> bool:
     """Whether no value repeats although half of the range is taken, as after shuffling or filtering a count."""
-    return len(codes) == len(column) >= FEW_ROWS and codes[-1] - codes[0] < 2 * len(codes)
+    return len(codes) == len(column) >= MIN_SERIAL_ROWS and codes[-1] - codes[0] < 2 * len(codes)
 
 
 def _are_codes(column: np.ndarray, codes: np.ndarray) -> bool:
     """Whether the values are 0, 1, 2, ... or 1, 2, 3, ..., few and often repeated. -1 may stand for noise."""
-    is_few = 2 <= len(codes) <= min(FEW_CODES, len(column) / 5)
+    is_few = 2 <= len(codes) <= min(MAX_CLASSES, len(column) / 5)
     return is_few and codes[0] in (-1, 0, 1) and codes[-1] - codes[0] < len(codes)
 
 

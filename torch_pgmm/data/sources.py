@@ -23,6 +23,7 @@ from torch_pgmm.runtime.checks import (
 from torch_pgmm.runtime.devices import Random
 
 CONVENIENT_ROWS = 32768  # in a batch whose size does not matter to the result
+MAX_SHARD_BLOCK_ROWS = 2**19
 
 
 class Source(ABC):
@@ -133,9 +134,7 @@ class StreamSource(Source):
     def sample_of_all(self, n_rows: int, random: Random) -> Rows | None:
         reservoir = Reservoir(n_rows)
         for batch in self.batches(None):
-            reservoir.add([reservoir.offer(batch, random)], len(batch))
-            if reservoir.is_overfull:
-                reservoir.trim()
+            reservoir.take(batch, random)
         return reservoir.rows() if len(reservoir) else None
 
     def _pass(self, pass_index: int) -> Iterator[Rows]:
@@ -174,6 +173,8 @@ class TableSource(StreamSource):
         super().__init__(self._read_table, weights, missing, is_rereadable=True)
         self.table, self._shard = table, shard
         self.block_rows = block_rows(len(table.columns))
+        if shard is not None:  # the ranks wait for each other after each block, so they take fewer and larger ones
+            self.block_rows = max(self.block_rows, min(MAX_SHARD_BLOCK_ROWS, 4 * BLOCK_VALUES // len(table.columns)))
         self.columns = table.columns if table.has_names else None
 
     def shard(self, rank: int, n_ranks: int) -> "TableSource | None":

@@ -3,9 +3,10 @@
 import math
 import numbers
 import warnings
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Mapping
+from functools import wraps
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import psutil
@@ -15,10 +16,55 @@ from torch import Tensor
 from torch_pgmm.runtime.devices import widest_dtype
 from torch_pgmm.runtime.threads import THREAD_BYTES
 
+Function = TypeVar("Function", bound=Callable[..., Any])
+
 MISSING_MODES = ("error", "marginalize")
 BAD_BATCH = (
     "A batch holds values too large to square, or another process was given a bad batch: rescale or drop those rows."
 )
+
+
+class RowError(ValueError):
+    """A fault in one row. Whoever passed a block of the data adds the rows before that block to `row`."""
+
+    def __init__(self, row: int, rest_of_message: str) -> None:
+        super().__init__(row, rest_of_message)
+        self.row = row
+
+    def __str__(self) -> str:
+        return f"Row {self.row}{self.args[1]}"
+
+
+def plain(value: Any) -> Any:
+    """A NumPy scalar as Python's own, and anything else as it is.
+
+    NumPy's would slip past `is False` and `isinstance(value, int)`, overflow their type, and not be written as JSON.
+    """
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def plain_values(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: plain(value) for name, value in arguments.items()}
+
+
+def plain_arguments(function: Function) -> Function:
+    """Lets a public function or constructor take NumPy's scalars wherever it takes Python's."""
+
+    @wraps(function)
+    def with_plain(*arguments: Any, **options: Any) -> Any:
+        return function(*map(plain, arguments), **plain_values(options))
+
+    return cast(Function, with_plain)
+
+
+def as_flag(name: str, value: object, *, optional: bool = False) -> bool | None:
+    """True or False, also from NumPy's booleans, 0 and 1. An `optional` flag may be None."""
+    if value is None and optional:
+        return None
+    if not isinstance(value, numbers.Integral | np.bool_) or value not in (0, 1):
+        choices = "True, False, or None to follow the data" if optional else "True or False"
+        raise ValueError(f"{name} is {value!r}: give {choices}.")
+    return bool(value)
 
 
 def check_choice(name: str, value: object, choices: Collection[str]) -> None:
@@ -37,8 +83,7 @@ def check_number(name: str, value: object, *, positive: bool = False) -> None:
 
 
 def check_shrinkage(value: object) -> None:
-    if value not in (None, True, False):
-        raise ValueError(f"shrinkage is {value!r}: give True, False, or None to follow the data.")
+    as_flag("shrinkage", value, optional=True)
 
 
 def as_float_tensor(values: Any, name: str = "The data") -> Tensor:
@@ -108,30 +153,29 @@ def check_finite(rows: Tensor, missing: str, first_row: int = 0) -> None:
         return
     bad = rows.isinf() if missing == "marginalize" else ~rows.isfinite()
     for row, column in bad.nonzero()[:1].tolist():
-        place = f"Row {first_row + row}, column {column} (counting from 0)"
+        problem = "infinite: drop the row, or replace the value"
         if rows[row, column].isnan():
-            raise ValueError(f'{place} is NaN: drop the row, or use missing="marginalize".')
-        raise ValueError(f"{place} is infinite: drop the row, or replace the value.")
+            problem = 'NaN: drop the row, or use missing="marginalize"'
+        raise RowError(first_row + row, f", column {column} (counting from 0) is {problem}.")
 
 
 def check_magnitude(rows: Tensor, dtype: torch.dtype, first_row: int = 0) -> None:
     """Refuse values that a model of `dtype` could not hold, or whose squares EM could not add up."""
     for row, column in (rows.abs() > magnitude_limit(dtype)).nonzero()[:1].tolist():
-        raise ValueError(f"Row {first_row + row}, column {column} (counting from 0) is too large: drop or rescale it.")
+        raise RowError(first_row + row, f", column {column} (counting from 0) is too large: drop or rescale it.")
 
 
 def magnitude_limit(dtype: torch.dtype) -> float:
     return min(1e100, torch.finfo(dtype).max / 4)
 
 
-def check_weights(weights: Tensor, n_rows: int | None = None) -> None:
+def check_weights(weights: Tensor, n_rows: int | None = None, first_row: int = 0) -> None:
     if weights.ndim != 1 or n_rows not in (None, len(weights)):
         rows = "" if n_rows is None else f" for {n_rows} rows"
         raise ValueError(f"sample_weight has shape {tuple(weights.shape)}{rows}: give one weight per row.")
     for (row,) in (~(weights.isfinite() & (weights >= 0))).nonzero()[:1].tolist():
-        raise ValueError(
-            f"sample_weight is {weights[row].item():g} at row {row}: weights must be finite and not negative."
-        )
+        problem = f"sample_weight is {weights[row].item():g} at row {first_row + row}"
+        raise ValueError(f"{problem}: weights must be finite and not negative.")
 
 
 def check_memory(n_components: int, n_features: int, values_each: int, device: torch.device) -> None:

@@ -18,6 +18,11 @@ from torch_pgmm.data.files import text as text_module
 
 NAN = float("nan")
 CLEAN = "a,b\n1.5,-2\n1234.25,4\n"
+OTHER_DIGITS = [
+    [*range(0xFF10, 0xFF1A), "\N{FULLWIDTH FULL STOP}"],
+    [*range(0x660, 0x66A), "\N{ARABIC DECIMAL SEPARATOR}"],
+    [*range(0x966, 0x970), "."],  # Devanagari
+]
 VALUES = [[1.5, -2], [1234.25, 4]]
 
 
@@ -46,6 +51,9 @@ def short_spans(monkeypatch):
     [
         CLEAN.rstrip(),
         CLEAN + "\x1a",
+        f"```csv\n{CLEAN}```",
+        f'Here are the "2" rows:\n\n~~~\n{CLEAN}\n~~~\n\n"Column b, 3 and 4, is in metres.\n',
+        *(CLEAN.translate(dict(zip(b"0123456789.", signs, strict=True))) for signs in OTHER_DIGITS),
         *(CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")),
         *(CLEAN.replace("\n", end) for end in ("\r\n", "\r", "\r\r\n", ",\n")),
         *(CLEAN.replace(",", mark) for mark in (";", "\t", "|", " ", " , ", ",\t", " \t  ")),
@@ -263,3 +271,26 @@ def test_round_trip(tmp_path_factory, rows, marks, line_end, quoting, encoding, 
 def test_dashes_under_the_header_may_be_units(tmp_path):
     (path := tmp_path / "rows.csv").write_text("name,a,b\n,-,-\nx,1,2\ny,3,4\n")
     assert "dashes in line 2" in Table(path).notices[0]
+
+
+def test_a_fence_ends_a_long_table_and_keeps_the_line_numbers(table):
+    rows = "1.5\n" * 300_000
+    assert read(table(f"```\n{rows}```\n7\n")).shape == (300_000, 1)
+    with pytest.raises(ValueError, match="line 5, column 'b'"):
+        read(table("Text\n```\na,b\n1,2\n3,4%\n```"))
+    with pytest.raises(ValueError, match="several fenced blocks"):
+        read(table(f"```\n{CLEAN}```\nAnd:\n```\n{CLEAN}```\n"))
+
+
+def test_a_fence_in_a_cell_is_text(table):
+    content = 'a,answer\n1,"Run\n```\nls\n```\n"\n2,none\n'
+    for text in (content, f"```\n{content}```\n"):
+        assert read(table(text)).tolist() == [[1], [2]]
+
+
+def test_only_decimal_digits_are_respelled_and_ids_stay(table):
+    seven = "\N{FULLWIDTH DIGIT SEVEN}"
+    (block,) = table(f"id,a\n{seven},{seven}\n", id_column="id").blocks()
+    assert (block.ids, block.values.tolist()) == ([seven], [[7]])
+    with pytest.raises(ValueError, match="line 4"):
+        read(table(f"a\n{seven}\n2\n10\N{SUPERSCRIPT TWO}\n"))

@@ -6,14 +6,14 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..columns import NOT_VECTORS, quote
-from ..vectors import RaggedError, as_matrix, element_type, holds_floats
+from ..arrow import ColumnError, as_features, is_numeric, is_text
+from ..columns import quote
 from .data_file import Chunk, DataFile, Kind, Request, file_error
 from .spelling import (
+    FOREIGN_NUMERAL,
     GROUPING,
     MINUS,
     MISSING,
@@ -22,10 +22,11 @@ from .spelling import (
     OTHER_MARK,
     PADDING,
     UNDECODABLE,
+    in_ascii_digits,
     is_number,
 )
 
-ENOUGH_CELLS = 20  # a column with fewer filled cells so far is not judged yet
+MIN_JUDGED_CELLS = 20  # a column with fewer filled cells so far is not judged yet
 
 
 class Piece(NamedTuple):
@@ -36,18 +37,11 @@ class Piece(NamedTuple):
     locate: Callable[[int], str]
 
 
-def is_text(column: pa.Array) -> bool:
-    return pa.types.is_string(column.type)
-
-
-def is_numeric(column: pa.Array) -> bool:
-    checks = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_null)
-    return any(check(column.type) for check in checks)
-
-
 def trim(cells: pa.Array) -> pa.Array:
-    """Strip the padding of text cells, and turn every spelling of a gap into null."""
+    """Strip the padding of text cells, spell digits in ASCII, and turn every spelling of a gap into null."""
     cells = pc.utf8_trim(cells, PADDING)
+    if pc.string_is_ascii(cells).false_count and count_matches(cells, FOREIGN_NUMERAL):
+        cells = pa.array([cell and in_ascii_digits(cell) for cell in cells.to_pylist()], pa.string())
     return pc.if_else(pc.is_in(cells, pa.array(list(MISSING))), None, cells)
 
 
@@ -57,9 +51,9 @@ def count_matches(cells: pa.Array, pattern: str) -> int:
 
 def tally(column: pa.Array) -> Counter[str]:
     """Count the numbers and the words of a column, in all and without repeats."""
-    if is_numeric(column):
+    if is_numeric(column.type):
         return Counter(numbers=pc.is_null(column, nan_is_null=True).false_count)
-    if not is_text(column):
+    if not is_text(column.type):
         return Counter(words=len(column) - column.null_count)
     cells = trim(column).drop_null()
     distinct = cells.unique()
@@ -101,22 +95,23 @@ class ColumnarFile(DataFile):
         for piece in self.pieces(Request(names)):
             for name in undecided:
                 counts[name] += tally(piece.columns[name])
-            undecided = [n for n in undecided if counts[n]["numbers"] + counts[n]["words"] < ENOUGH_CELLS]
+            undecided = [n for n in undecided if counts[n]["numbers"] + counts[n]["words"] < MIN_JUDGED_CELLS]
             if not undecided:
                 break
         return {name: judge(counts[name]) for name in names}
 
     def chunks(self, request: Request) -> Iterator[Chunk]:
         for columns, ids, locate in self.pieces(request):
-            columns = {name: trim(cells) if is_text(cells) else cells for name, cells in columns.items()}
-            self.decimal = self.decimal or self._find_decimal(list(filter(is_text, columns.values())))
-            blocks = [
-                self._to_vectors(columns[name], name, request.lengths[name], locate).T
-                if name in request.lengths
-                else self._to_numbers(columns[name], name, locate)[None]
-                for name in request.names
-            ]
-            values = (blocks[0] if len(blocks) == 1 else np.concatenate(blocks)).T
+            texts = {name: trim(cells) for name, cells in columns.items() if is_text(cells.type)}
+            self.decimal = self.decimal or self._find_decimal(list(texts.values()))
+            try:
+                named = [(name, texts.get(name, columns[name])) for name in request.names]
+                values = as_features(named, request.lengths, self._parse)
+            except ColumnError as error:
+                column = f"column {quote(error.name)}"
+                if error.row is None:
+                    raise file_error(self.path, f"{error}; leave it out with --exclude or --columns", column) from None
+                raise file_error(self.path, str(error), f"{locate(error.row)}, {column}") from None
             yield Chunk(values, None if ids is None else self._to_ids(ids, locate), locate)
 
     def _find_decimal(self, columns: list[pa.Array]) -> str | None:
@@ -132,35 +127,14 @@ class ColumnarFile(DataFile):
                 return "." if lead > 0 else ","
         return None if self.point_may_group or count_matches(cells, ",") else "."
 
-    def _to_vectors(self, column: pa.Array, name: str, length: int, locate: Callable[[int], str]) -> np.ndarray:
-        if not holds_floats(column.type) and column.null_count < len(column):
-            problem = f"holds {column.type} where other files hold vectors; write it again, or move it out"
-            raise file_error(self.path, problem, f"column {quote(name)}")
-        try:
-            return as_matrix(column, length)
-        except RaggedError as error:
-            raise file_error(self.path, str(error), f"{locate(error.row)}, column {quote(name)}") from None
-
-    def _to_numbers(self, column: pa.Array, name: str, locate: Callable[[int], str]) -> np.ndarray:
-        if is_text(column):
-            column = self._parse(column, name, locate)
-        elif pa.types.is_decimal(column.type):
-            column = column.cast(pa.string())  # the direct cast does not round to the nearest float
-        elif not (is_numeric(column) or pa.types.is_boolean(column.type)):
-            what = "not numbers" if element_type(column.type) is None else NOT_VECTORS
-            problem = f"holds {column.type}, {what}; leave it out with --exclude or --columns"
-            raise file_error(self.path, problem, f"column {quote(name)}")
-        floats = column if pa.types.is_float32(column.type) else column.cast(pa.float64(), safe=False)
-        return floats.to_numpy(zero_copy_only=False)
-
-    def _parse(self, cells: pa.Array, name: str, locate: Callable[[int], str]) -> pa.Array:
+    def _parse(self, name: str, cells: pa.Array) -> pa.Array:
         decimal = self.decimal or "."
         is_valid = pc.match_substring_regex(cells, NUMBER[decimal])
         if self.decimal is None:
             is_valid = pc.and_not(is_valid, pc.match_substring_regex(cells, "[.,]"))
         if is_valid.false_count:
             row = pc.index(is_valid, False).as_py()
-            raise file_error(self.path, self._explain(cells[row]), f"{locate(row)}, column {quote(name)}")
+            raise ColumnError(name, self._explain(cells[row]), row)
         cells = pc.replace_substring(pc.replace_substring(cells, OTHER_MARK[decimal], ""), ",", ".")
         try:
             return cells.cast(pa.float64())
@@ -187,7 +161,7 @@ class ColumnarFile(DataFile):
         return f"{quote(cell)} is not a plain number; {remedy}, or leave the column out with --exclude"
 
     def _to_ids(self, ids: pa.Array, locate: Callable[[int], str]) -> list[str]:
-        if not is_text(ids):
+        if not is_text(ids.type):
             return ["" if cell is None else str(cell) for cell in ids.to_pylist()]
         if (row := pc.index(pc.match_substring(ids, UNDECODABLE), True).as_py()) >= 0:
             raise file_error(self.path, self._explain(ids[row]), locate(row))

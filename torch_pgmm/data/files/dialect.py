@@ -16,6 +16,7 @@ SPACES = " "  # stands for any run of spaces and tabs
 DELIMITERS = (",", "\t", ";", "|", SPACES)  # a tie goes to the earlier one
 NO_DELIMITER = "\x1f"  # for a single column whose cells hold commas or spaces
 DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": SPACES, "comma": ",", "semicolon": ";"}
+FENCE = re.compile(r"^ *(?:`{3,}|~~~) *[\w.+-]* *$", re.MULTILINE)  # of a block of code in Markdown
 SAMPLE_CELLS = 20_000  # bounds the time to try a delimiter on a wide file
 
 
@@ -69,6 +70,26 @@ def read_sep_line(text: str) -> str | None:
     """The delimiter that a first line such as `sep=;` declares to Excel."""
     match = re.match(r'"?sep=([ -~\t])"?[,;\t ]*\n', text, re.IGNORECASE)
     return match[1] if match else None
+
+
+def find_fence(text: str) -> re.Match[str] | None:
+    """The first line that is a Markdown fence. One inside a quoted cell is that cell's text."""
+    if "```" not in text and "~~~" not in text:
+        return None
+    n_quotes = position = 0
+    for fence in FENCE.finditer(text):
+        n_quotes, position = n_quotes + text.count('"', position, fence.start()), fence.start()
+        if n_quotes % 2 == 0:
+            return fence
+    return None
+
+
+def fenced_block(text: str) -> str | None:
+    """The text of the first fenced block, below empty lines that keep the line numbers; None if there is no block."""
+    if not (opening := find_fence(text)) or not (block := text[opening.end() :]).strip():
+        return None
+    closing = find_fence(block)
+    return "\n" * text.count("\n", 0, opening.end()) + block[: closing.start() if closing else None]
 
 
 def check_delimiter(path: Path, requested: str) -> str:

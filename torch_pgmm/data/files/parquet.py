@@ -9,22 +9,13 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from ..arrow import element_type, holds_floats, simplify, vector_length
 from ..columns import index_names
-from ..vectors import element_type, holds_floats, vector_length
 from .columnar import ColumnarFile, Piece
 from .data_file import Kind, Options, Request, file_error
 from .npy import CHUNK_CELLS, locate_row
 
-FEWEST_ROWS = 256  # in a batch
-
-
-def simplify(column: pa.Array) -> pa.Array:
-    """Undo the storage types that Arrow's compute functions do not all accept."""
-    if pa.types.is_dictionary(column.type):
-        column = column.dictionary_decode()
-    if pa.types.is_large_string(column.type) or pa.types.is_string_view(column.type):
-        return column.cast(pa.string())
-    return column.cast(pa.float32()) if pa.types.is_float16(column.type) else column
+MIN_BATCH_ROWS = 256
 
 
 class ParquetFile(ColumnarFile):
@@ -71,7 +62,7 @@ class ParquetFile(ColumnarFile):
         if not holds_floats(kind := self._type(name)):
             return 0 if pa.types.is_null(kind) else None
         seen, n_bytes = [], 0
-        for piece in self._pieces(Request([name]), FEWEST_ROWS):
+        for piece in self._pieces(Request([name]), MIN_BATCH_ROWS):
             seen.append(piece.columns[name].drop_null())
             if (n_bytes := n_bytes + seen[-1].nbytes) > 4 * CHUNK_CELLS:
                 break
@@ -79,7 +70,7 @@ class ParquetFile(ColumnarFile):
 
     def pieces(self, request: Request) -> Iterator[Piece]:
         width = sum(request.lengths.get(name, 1) for name in request.names)
-        return self._pieces(request, min(65536, max(FEWEST_ROWS, CHUNK_CELLS // width)))
+        return self._pieces(request, min(65536, max(MIN_BATCH_ROWS, CHUNK_CELLS // width)))
 
     def _type(self, name: str) -> pa.DataType:
         return self._fields[name].type if name in self._fields else pa.string()

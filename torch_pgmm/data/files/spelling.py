@@ -15,6 +15,17 @@ GROUPING = _SPACES + "'\N{RIGHT SINGLE QUOTATION MARK}"
 UNDECODABLE = "\N{REPLACEMENT CHARACTER}"
 OTHER_MARK = {".": ",", ",": "."}
 
+# The signs that go with other digits. A full-width comma is not among them, since it may be the file's delimiter.
+_FOREIGN_SIGNS = {
+    "\N{FULLWIDTH FULL STOP}": ".",
+    "\N{FULLWIDTH PLUS SIGN}": "+",
+    "\N{FULLWIDTH LATIN SMALL LETTER E}": "e",
+    "\N{FULLWIDTH LATIN CAPITAL LETTER E}": "e",
+    "\N{ARABIC DECIMAL SEPARATOR}": ".",
+    "\N{ARABIC THOUSANDS SEPARATOR}": "'",
+}
+FOREIGN_NUMERAL = rf"[^\P{{Nd}}0-9]|[{''.join(_FOREIGN_SIGNS)}]"  # for RE2 alone
+
 _SIGN = f"[-+{MINUS}]?"
 
 
@@ -32,9 +43,16 @@ NUMBER_LIKE = f"^{_ORNAMENT}(?:{_number('.')}|{_number(',')}){_ORNAMENT}$"
 _number_like = re.compile(NUMBER_LIKE)
 
 
+def in_ascii_digits(cell: str) -> str:
+    """With the decimal digits of any script as 0 to 9. Unicode's NFKC would also make 102 of a 10 squared."""
+    if cell.isascii():
+        return cell
+    return "".join(str(int(sign)) if sign.isdecimal() else _FOREIGN_SIGNS.get(sign, sign) for sign in cell)
+
+
 def is_number(cell: str) -> bool:
     """Whether a cell is meant as a number, with either decimal mark."""
-    return _number_like.match(cell.strip(PADDING)) is not None
+    return _number_like.match(in_ascii_digits(cell.strip(PADDING))) is not None
 
 
 def is_word(cell: str) -> bool:

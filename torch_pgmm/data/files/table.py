@@ -15,7 +15,7 @@ from .discovery import list_files, open_file
 from .features import Chosen, check_features, find_features, require_names
 
 Shard = dict[DataFile, list[int]]  # some files, and which of their parts
-FAIR_SHARE = 0.75  # if one process would read more of a table than this, it is better for all to read everything
+MAX_SHARD_SHARE = 0.75  # of a table's bytes; if one process would get more, all read everything
 
 
 def block_rows(n_features: int) -> int:
@@ -86,6 +86,7 @@ class Table:
         self._id_column, self._keeps_empty_rows = id_column, keep_empty_rows
         if decimal not in (None, ".", ","):
             raise file_error(self.path, f"{decimal!r} is not a decimal mark; give --decimal . or --decimal ,")
+        header = None if header is None else bool(header)
         columns = [columns] if isinstance(columns, str) else columns
         exclude = [exclude] if isinstance(exclude, str) else exclude
 
@@ -105,7 +106,7 @@ class Table:
         shares = np.array([size for _, _, size in parts])
         shares = shares / shares.sum()
         owners = np.minimum((shares.cumsum() - shares / 2) * n_ranks, n_ranks - 1).astype(int)
-        if np.bincount(owners, shares).max() > FAIR_SHARE:
+        if np.bincount(owners, shares).max() > MAX_SHARD_SHARE:
             return None
         own: Shard = {}
         for file, i, _ in compress(parts, owners == rank):

@@ -16,7 +16,9 @@ from .decoding import find_encoding, open_text
 from .dialect import (
     SPACES,
     check_delimiter,
+    fenced_block,
     find_delimiter,
+    find_fence,
     read_sep_line,
     sample_rows,
     split_rows,
@@ -25,7 +27,7 @@ from .dialect import (
 from .layout import TOTAL_LABELS, Row, find_layout, refuse_totals
 from .spelling import MISSING, UNDECODABLE
 
-SPAN_CHARACTERS = 1 << 20  # parsed at once; a fault makes one span take the slow way
+SPAN_CHARACTERS = 1 << 20  # parsed at once; an irregular line sends only its own span to Python's parser
 SAMPLE_LINES = 2000  # searched for the first rows, which may follow long comments
 END_OF_FILE = "\x1a"  # old Windows programs end a file with Ctrl-Z
 
@@ -49,6 +51,10 @@ class TextFile(ColumnarFile):
 
         head = head.lstrip("\N{ZERO WIDTH NO-BREAK SPACE}")
         head = "\n".join(head.split("\n", SAMPLE_LINES)[:SAMPLE_LINES])
+        self._is_fenced = (block := fenced_block(head)) is not None
+        if block is not None:
+            head = block
+            self.notices.append("read only the text inside its Markdown fence")
         if declared := read_sep_line(head):
             head = head[head.index("\n") :]
         requested = options.delimiter or declared
@@ -88,6 +94,11 @@ class TextFile(ColumnarFile):
             for _ in range(self._layout.skipped_lines):
                 file.readline()
             while text := (file.read(size) + file.readline()).rstrip(END_OF_FILE):
+                if self._is_fenced and (closing := find_fence(text)):
+                    if find_fence(text[closing.end() :] + file.read()):
+                        raise file_error(self.path, "has several fenced blocks; keep only the one with the table")
+                    if not (text := text[: closing.start()]):
+                        return
                 opening = self._find_open_quote(text)
                 while opening is not None:
                     more = file.readline()

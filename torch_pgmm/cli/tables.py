@@ -21,7 +21,7 @@ def report(summary: Summary, is_of_vectors: bool) -> str:
     parts = [
         f"{clusters} in {rows}" + f", and a background of {100 * share:.2g}% that belongs to none" * (share > 0),
         cluster_table(summary, is_of_vectors),
-        "\n".join(textwrap.fill(remark, _room()) for remark in _remarks(summary)),
+        "\n".join(textwrap.fill(remark, _screen_width()) for remark in _remarks(summary)),
     ]
     if summary["oddest_rows"] and not is_of_vectors:
         leading = [["cluster"], *([str(index)] for index in range(summary["n_clusters"]))]
@@ -96,7 +96,7 @@ def _oddest_table(rows: list[Summary], is_of_vectors: bool) -> str:
             f"(expected {_number(cell['expected'], cell['value'])})"
             for cell in ([] if is_of_vectors else row["cells"])
         ]
-        name = _clipped(f"  {_named(row)}", _room() // (1 if is_of_vectors else 3))
+        name = _clipped(f"  {_named(row)}", _screen_width() // (1 if is_of_vectors else 3))
         lines.append(f"{name} | {printable(', '.join(cells))}" if cells else name)
     return "\n".join(lines)
 
@@ -108,7 +108,7 @@ def _with_means(leading: list[list[str]], names: list[str], means: Any, deviatio
     for cells, mean, deviation in zip(leading[1:], means, deviations, strict=True):
         rows.append([*cells, *map(_mean_and_deviation, mean[: len(shown)], deviation)])
     ends = accumulate(max(map(len, column)) + 2 for column in zip(*rows, strict=True))
-    n_fit = max(sum(end <= _room() + 2 for end in ends) - n_leading, 1)
+    n_fit = max(sum(end <= _screen_width() + 2 for end in ends) - n_leading, 1)
     lines = _aligned([row[: n_leading + n_fit] for row in rows])
     if (n_hidden := len(names) - n_fit) > 0:
         lines.append(f"({counted(n_hidden, 'more column')}: see --json)")
@@ -119,13 +119,13 @@ def _with_lists(leading: list[list[str]], title: str, lists: list[list[str]]) ->
     """After each row's cells its items: side by side if all fit or the table is long, and else one below another."""
     header, *starts = _aligned(leading)
     lines = [f"{start}  {' | '.join(items)}" for start, items in zip(starts, lists, strict=True)]
-    if len(lines) <= SCREEN_LINES and max(map(len, lines)) > _room():
+    if len(lines) <= SCREEN_LINES and max(map(len, lines)) > _screen_width():
         lines = [
             f"{' ' * len(start) if place else start}  {item}"
             for start, items in zip(starts, lists, strict=True)
             for place, item in enumerate(items or [""])
         ]
-    return "\n".join([f"{header}  {title}", *(_clipped(line, _room()) for line in lines)])
+    return "\n".join([f"{header}  {title}", *(_clipped(line, _screen_width()) for line in lines)])
 
 
 def _aligned(rows: list[list[str]]) -> list[str]:
@@ -133,7 +133,7 @@ def _aligned(rows: list[list[str]]) -> list[str]:
     return ["  ".join(map(str.rjust, row, widths)) for row in rows]
 
 
-def _room() -> int:
+def _screen_width() -> int:
     return max(shutil.get_terminal_size((120, 24)).columns, 60)
 
 

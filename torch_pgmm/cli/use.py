@@ -4,29 +4,30 @@ import csv
 import io
 import re
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import IO, Any
 
 import torch
 from jsonargparse import Namespace
 
-from torch_pgmm.buffers import snapshot_of
+from torch_pgmm.buffers import restore, snapshot_of
 from torch_pgmm.cli.parser import file_options
 from torch_pgmm.cli.tables import cluster_table, component_table
 from torch_pgmm.cli.text import as_json, counted, tell
-from torch_pgmm.clusters import ClusterScores
-from torch_pgmm.data.files import Table, block_rows
+from torch_pgmm.data.files import Block, Table, block_rows
 from torch_pgmm.data.files.discovery import would_be_read
 from torch_pgmm.kernels import scoring
 from torch_pgmm.model import PenalizedGMM, batch_for, load
-from torch_pgmm.outliers import p_values
+from torch_pgmm.outliers.p_values import drawn_calibration
 from torch_pgmm.reporting.summary import column_names, describe, is_of_vectors
 from torch_pgmm.runtime.checks import check_count
 from torch_pgmm.runtime.devices import Random, usable_device
 from torch_pgmm.runtime.storage import replacing
 
+Columns = Iterable[tuple[str, Any]]  # of a block of the output, with their names
 MODEL_FILE = "model.safetensors"
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
@@ -51,47 +52,43 @@ def sample(arguments: Namespace) -> int:
     model = load_model(arguments.model)
     starts = range(0, arguments.n, step := block_rows(model.n_features))
     seeds = Random(arguments.seed).integers(len(starts), torch.device("cpu")).tolist()
-    blocks = (
-        model.sample(min(step, arguments.n - start), seed=seed).T.numpy()
-        for start, seed in zip(starts, seeds, strict=True)
-    )
-    _write_csv(arguments.out, column_names(model), blocks, inputs=[arguments.model])
+    draws = (model.sample(min(step, arguments.n - start), seed=seed) for start, seed in zip(starts, seeds, strict=True))
+    blocks = (zip(column_names(model), rows.T.numpy(), strict=True) for rows in draws)
+    _write_csv(arguments.out, blocks, inputs=[arguments.model])
     return 0
 
 
 def predict(arguments: Namespace) -> int:
     model = load_model(arguments.model, arguments.device)
     model.missing = "marginalize"
-    table, mixture = _table_for(model, arguments), snapshot_of(model).live
+    table = _table_for(model, arguments)
     if arguments.out and would_be_read(Path(arguments.out), table.path):
         raise ValueError(f"--out {arguments.out} would become part of the input folder: name a file outside it.")
-    calibration = arguments.p_value and (snapshot_of(model).calibration or p_values.drawn_calibration(mixture))
-    groups, with_clusters = snapshot_of(model).groups, arguments.clusters or arguments.noise
-    clusters = ClusterScores(model.cluster_of[: len(groups)].cpu().numpy(), mixture.means.device)
-
-    def blocks() -> Iterator[list[Any]]:
-        for block in table.blocks(block_rows(model.n_features)):
-            rows = batch_for(model, block.values).values
-            labels, probabilities, densities = scoring.score(mixture, rows, model.missing, scoring.assignments).cpu().T
-            ids = [] if block.ids is None else [[as_text(cell) for cell in block.ids]]
-            shares = [p_values.p_values(mixture, calibration, rows, model.missing).cpu().numpy()] if calibration else []
-            columns = [*ids, labels.long().numpy(), probabilities.float().numpy(), densities.numpy(), *shares]
-            if with_clusters:
-                labels, probabilities = scoring.score(groups, rows, model.missing, clusters.assignments).cpu().T
-                if arguments.noise and len(groups) < len(mixture):
-                    chance = p_values.background_probability(mixture, rows, model.missing).cpu()
-                    labels, probabilities = labels.where(chance <= 0.5, -1), probabilities.where(chance <= 0.5, chance)
-                columns += [labels.long().numpy(), probabilities.float().numpy()]
-            yield columns
-
-    names = ["component", "probability", "log_density", *["p_value"] * arguments.p_value]
-    names += ["cluster", "cluster_probability"] * with_clusters
-    if arguments.id_column:
-        names.insert(0, f"input_{arguments.id_column}" if arguments.id_column in names else arguments.id_column)
-    _write_csv(arguments.out, names, blocks(), inputs=[arguments.model, arguments.data])
+    if arguments.p_value and not (held := snapshot_of(model)).calibration:  # or each block would draw it again
+        restore(model, replace(held, calibration=drawn_calibration(held.live)))
+    width = max(model.n_features, model.n_components * (arguments.clusters or arguments.noise))
+    answers = (_answers(model, block, arguments) for block in table.blocks(block_rows(width)))
+    _write_csv(arguments.out, answers, inputs=[arguments.model, arguments.data])
     if table.n_missing:
         tell(f"marginalised {counted(table.n_missing, 'empty or NA cell')}")
     return 0
+
+
+def _answers(model: PenalizedGMM, block: Block, arguments: Namespace) -> Columns:
+    rows = batch_for(model, block.values).values
+    # One pass gives all three. With hundreds of components, `predict_proba` alone takes many times as long.
+    component, probability, density = scoring.score(snapshot_of(model).live, rows, model.missing, scoring.assignments).T
+    scores = {"component": component.long(), "probability": probability.float(), "log_density": density}
+    if arguments.p_value:
+        scores["p_value"] = model.p_value(rows)
+    if arguments.clusters or arguments.noise:
+        probability, cluster = model.predict_cluster_proba(rows).max(1)
+        if arguments.noise and (is_noise := model.predict_cluster(rows, noise=True) < 0).any():
+            cluster[is_noise], probability[is_noise] = -1, model.predict_proba(rows[is_noise])[:, -1]
+        scores |= {"cluster": cluster, "cluster_probability": probability.float()}
+    id_name = f"input_{arguments.id_column}" if arguments.id_column in scores else arguments.id_column
+    ids = [] if block.ids is None else [(id_name, list(map(as_text, block.ids)))]
+    return [*ids, *((name, values.cpu().numpy()) for name, values in scores.items())]
 
 
 def as_text(cell: str) -> str:
@@ -126,7 +123,7 @@ def _first_that_opens(path: str, names: list[str] | None, options: dict[str, Any
     return table
 
 
-def _write_csv(path: str | None, names: list[str], blocks: Iterator[Any], inputs: Sequence[str]) -> None:
+def _write_csv(path: str | None, blocks: Iterator[Columns], inputs: Sequence[str]) -> None:
     import pyarrow
     import pyarrow.csv
 
@@ -136,13 +133,14 @@ def _write_csv(path: str | None, names: list[str], blocks: Iterator[Any], inputs
         raise ValueError(f"--out {path} is also an input: name another file.")
     output: AbstractContextManager[IO[bytes]] = replacing(Path(path)) if path else nullcontext(sys.stdout.buffer)
     with output as file:
-        for index, columns in enumerate(blocks):
+        for index, block in enumerate(blocks):
+            names, columns = zip(*block, strict=True)
             if not index:
                 header = io.StringIO()
                 csv.writer(header, lineterminator="\n").writerow(map(as_text, names))
                 file.write(header.getvalue().encode())
             buffer = pyarrow.BufferOutputStream()
-            table = pyarrow.table(list(columns), names=names)
+            table = pyarrow.table(list(columns), names=list(names))
             pyarrow.csv.write_csv(table, buffer, pyarrow.csv.WriteOptions(include_header=False))
             file.write(buffer.getvalue())
         file.flush()

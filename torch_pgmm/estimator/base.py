@@ -3,6 +3,7 @@
 import zlib
 from copy import deepcopy
 from inspect import signature
+from types import SimpleNamespace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -24,10 +25,11 @@ from torch_pgmm.estimator.continuation import Seen, engine_after
 from torch_pgmm.estimator.fitting import seed_from
 from torch_pgmm.estimator.parameters import structure_for
 from torch_pgmm.model import PenalizedGMM
+from torch_pgmm.runtime.checks import plain, plain_values
 from torch_pgmm.runtime.storage import FORMAT_VERSION, check_version
 from torch_pgmm.selection.streaming.search import StreamingSearch
 
-PICKLED_BYTES = 4096  # the most that an attribute with a value for each row may add
+MAX_PER_ROW_BYTES = 4096  # that an attribute with a value for each row may add to a pickle
 
 
 class MixtureEstimator(BaseEstimator):
@@ -47,6 +49,7 @@ class MixtureEstimator(BaseEstimator):
 
     @property
     def model_(self) -> PenalizedGMM:
+        """The fitted `PenalizedGMM`."""
         return self._fitted()
 
     @model_.setter
@@ -55,16 +58,24 @@ class MixtureEstimator(BaseEstimator):
 
     @property
     def n_components_(self) -> int:
+        """The number of components that were found, K."""
         return self._fitted().n_components
 
     def score_samples(self, X: Any) -> np.ndarray:
-        """Each row's log-density."""
+        """The log-density of each row: (n, d) -> (n,)."""
         return self._fitted().log_prob(self._rows(X)).cpu().numpy()
+
+    def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> np.ndarray:
+        """Fit to the (n, d) rows `X`, and return a copy of `labels_`, (n,)."""
+        return self.fit(X, sample_weight=sample_weight).labels_.copy()
 
     def __getstate__(self) -> dict[str, Any]:
         state = {**super().__getstate__(), "_seen": self._seen and vars(self._seen), "format_version": FORMAT_VERSION}
         packed = {name: _packed(state.pop(name)) for name in self._per_row if name in state}
-        return {**state, "per_row": {name: value for name, value in packed.items() if len(value[0]) <= PICKLED_BYTES}}
+        return {
+            **state,
+            "per_row": {name: value for name, value in packed.items() if len(value[0]) <= MAX_PER_ROW_BYTES},
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         check_version(state.pop("format_version", 1), "The pickle")
@@ -95,6 +106,10 @@ class MixtureEstimator(BaseEstimator):
     def _defaults(cls) -> dict[str, Any]:
         options = signature(cls).parameters.values()
         return {option.name: option.default for option in options if option.default is not option.empty}
+
+    def _parameters(self) -> SimpleNamespace:
+        """With Python's scalars for those of NumPy, which a grid over `np.arange` sets."""
+        return SimpleNamespace(**plain_values(self.get_params(deep=False)))
 
     def _fitted(self) -> PenalizedGMM:
         check_is_fitted(self)
@@ -138,15 +153,15 @@ class MixtureEstimator(BaseEstimator):
         return model
 
     def _unfitted(self, X: np.ndarray, n_components: int) -> PenalizedGMM:
-        options: dict[str, Any] = {"rank": self.rank, "missing": self.missing, "device": self.device}
+        options: dict[str, Any] = {"rank": plain(self.rank), "missing": self.missing, "device": self.device}
         structure = structure_for(self.covariance_type, rank=self.rank)
         dtype = torch.float32 if X.dtype == np.float32 else torch.float64
-        return PenalizedGMM(X.shape[1], n_components, structure, dtype=dtype, **options)
+        return PenalizedGMM(X.shape[1], plain(n_components), structure, dtype=dtype, **options)
 
     def _step(self, X: np.ndarray, weights: Any, model: PenalizedGMM, kind: Any, **options: Any) -> Engine:
         """One step of the engine, which is a `kind` that starts from `model` if there is none yet."""
         if not (engine := self._engine):
-            options |= {"seed": seed_from(self.random_state), "distributed": False}
+            options = plain_values(options) | {"seed": seed_from(self.random_state), "distributed": False}
             engine = engine_after(self._seen, model, kind, **options)
             with synced(engine) as em:
                 if isinstance(em, StreamingSearch) and self.covariance_type not in (None, "auto"):

@@ -20,7 +20,7 @@ from torch_pgmm.selection.validation import shrunk
 
 @dataclass(frozen=True)
 class Seen:
-    """The model stands for the rows themselves. It cannot show a lattice, so their variance floor is kept."""
+    """What is kept of the fitted rows. The model cannot tell that they were rounded, so their floor is kept."""
 
     n_rows: int
     weight: float

@@ -20,7 +20,7 @@ from torch_pgmm.jobs.job import open_job
 from torch_pgmm.jobs.select import select_in
 from torch_pgmm.jobs.settings import Settings
 from torch_pgmm.model import PenalizedGMM, model_from
-from torch_pgmm.runtime.checks import as_float_tensor, check_choice, check_count, check_number
+from torch_pgmm.runtime.checks import as_flag, as_float_tensor, check_choice, check_count, check_number
 from torch_pgmm.runtime.devices import Random
 
 OWN_STARTS = {"kmeans": "kmeans", "k-means++": "kmeans++", "kmeans++": "kmeans++"}
@@ -38,22 +38,23 @@ class Attempt:
 
 
 class Fitting:
-    """One call's rows under the estimator's `parameters`."""
+    """One call's rows under the estimator's parameters."""
 
-    def __init__(self, parameters: dict[str, Any], X: np.ndarray, weights: np.ndarray | None) -> None:
+    def __init__(self, asked: SimpleNamespace, X: np.ndarray, weights: np.ndarray | None) -> None:
+        parameters = vars(asked)
         check_choice("init_params", parameters["init_params"], (*OWN_STARTS, *RANDOM_STARTS))
         for name, minimum in (("n_components", 1), ("n_init", 1), ("verbose_interval", 1), ("max_iter", 0)):
             if parameters[name] is not None or name in ("n_init", "verbose_interval"):
                 check_count(name, parameters[name], minimum)
         for name in ("reg_covar", "verbose"):
             check_number(name, parameters[name] or 0)
-        self._asked, self._X, self._weights = SimpleNamespace(**parameters), X, weights
+        self._asked, self._X, self._weights = asked, X, weights
         parts = {name: parameters[f"{name}init"] for name in ("weights_", "means_", "precisions_")}
         self.given = {name: part for name, part in parts.items() if part is not None}
         if parameters["criterion"] != "bic" and (parameters["lam"] is not None or self.given):
             raise ValueError("With a lam or a start there is no search for a criterion to judge: drop one of them.")
-        is_plain = parameters["shrinkage"] is None and parameters["reg_covar"] is not None
-        self.shrinkage: bool | None = False if is_plain else parameters["shrinkage"]
+        shrinkage = as_flag("shrinkage", asked.shrinkage, optional=True)
+        self.shrinkage = False if shrinkage is None and asked.reg_covar is not None else shrinkage
 
     @cached_property
     def sample(self) -> Rows:
@@ -109,7 +110,7 @@ class Fitting:
             sample_weight=self._weights,
             max_epochs=asked.max_iter,
             init=start or OWN_STARTS[asked.init_params],
-            seed=index if start else seed_from(self._random),  # a start has had its turn at the generator
+            seed=index if start else seed_from(self._random),  # a start has drawn from it already
             distributed=False,
         )
         if asked.lam is not None or self.given:

@@ -17,6 +17,7 @@ from torch_pgmm.estimator.fitting import DEFAULT_START, OWN_STARTS, Fitting, see
 from torch_pgmm.estimator.parameters import Arrays, as_model, edited
 from torch_pgmm.kernels import scoring
 from torch_pgmm.model import PenalizedGMM, batch_for
+from torch_pgmm.runtime.checks import plain
 
 
 class _Array:
@@ -45,16 +46,47 @@ class PenalizedGaussianMixture(DensityMixin, MixtureEstimator):
     3
 
     Args:
-        n_components: the most components: `select`'s `max_components`, or with a `lam`, the start (10 if None).
-        lam: None chooses it by the criterion; a number makes one run at it, and 0 is plain EM.
-        covariance_type, max_iter, random_state: `covariance`, `max_epochs` and `seed`.
-        reg_covar: added to the variances after each M-step, in place of the variance floor.
-        weights_init, means_init, precisions_init, warm_start: EM goes on from these, with no search.
-        shrinkage: by default where rows are scarce, but not with a `reg_covar`.
-        n_init, init_params, verbose, verbose_interval: as in GaussianMixture.
+        n_components: The most components that the search may find; None sets no limit. With a `lam` it is the number
+            to start from, and None means 10.
+        lam: The strength of the penalty. None chooses it by the criterion, a number makes one run at it, and 0 is
+            plain EM with exactly `n_components`.
+        covariance_type: "full", "diag", "spherical", "tied", "lowrank" with a `rank`, or one of mclust's "EII" to
+            "VVV". With None or "auto" the search chooses, as `select` does.
+        rank: The number of loadings of a "lowrank" covariance.
+        penalty: "log" or "scad".
+        criterion: What the search minimises, as in `select`. It cannot be changed with a `lam` or a start.
+        tol: EM stops when a pass moves the objective by less than this for each row. None means 1e-5.
+        reg_covar: Added to the variances after each M-step, in place of the variance floor.
+        max_iter: The most passes of EM. None means 1000, and 0 gives the start itself.
+        n_init: The number of runs, of which the best is kept.
+        init_params: "kmeans", "k-means++", "random" or "random_from_data".
+        weights_init: (K,) weights to start from. With any part of a start, EM goes on from it with no search.
+        means_init: (K, d) means to start from.
+        precisions_init: Inverse covariances to start from, in the shape of `precisions_`.
+        missing: "error" refuses NaN, and "marginalize" treats it as an entry that was not observed.
+        min_variance: The floor of each column's variance. The default follows the data's scale.
+        shrinkage: Whether to shrink the covariances. The default is to do so where rows are scarce, unless there is
+            a `reg_covar`.
+        half_life: The number of later rows after which a row counts half. None forgets nothing.
+        random_state: An integer, a `RandomState` or None, as in scikit-learn.
+        warm_start: Whether a later `fit` goes on from the present model by EM, with no search.
+        verbose: 1 prints each start and outcome, and 2 adds figures and times.
+        verbose_interval: The number of passes between two printed lines.
+        device: Where to compute, such as "cuda". Results are NumPy arrays on any device.
 
-    The other arguments are as in `select`. Beside GaussianMixture's fitted attributes there are
-    `n_components_`, `labels_`, and the `PenalizedGMM` itself as `model_`.
+    Attributes:
+        weights_: (K,). This and the next four arrays can be replaced or written in place.
+        means_: (K, d).
+        covariances_: (K, d, d); or (K, d) if diagonal, (K,) if spherical and (d, d) if tied.
+        precisions_: The inverses of the covariances, in the same shape.
+        precisions_cholesky_: Their upper triangular factors, in the same shape.
+        labels_: (n,), the component of each row of the last `fit` or `partial_fit`.
+        n_iter_: The number of passes of the last run of EM, or of steps of `partial_fit`.
+        converged_: Whether that run met `tol`.
+        lower_bound_: The mean log-likelihood of the rows.
+        lower_bounds_: The same before each M-step. It is empty after a search.
+        n_features_in_: The number of features, d.
+        feature_names_in_: Their names, after a fit to a table that has names.
     """
 
     __module__ = "torch_pgmm.estimator"  # as pickles name it
@@ -113,9 +145,16 @@ class PenalizedGaussianMixture(DensityMixin, MixtureEstimator):
         self.device = device
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Find the components and their parameters, and return the estimator.
+
+        Args:
+            X: (n, d) rows, as an array, a data frame or a table.
+            y: Ignored.
+            sample_weight: (n,) numbers of times that each row counts, or the name of a column that holds them.
+        """
         previous = self._fitted() if self.warm_start and self.__sklearn_is_fitted__() else None
         X, weights = self._validated(X, sample_weight, reset=previous is None)
-        fitting = Fitting(self.get_params(deep=False), X, weights)
+        fitting = Fitting(self._parameters(), X, weights)
         best = fitting.best(previous, (getattr(self, "lower_bounds_", None) or [None])[-1])
         if best.log_likelihoods and not best.has_converged:
             message = f"EM has not converged in {best.n_iter} iteration(s): raise max_iter or tol."
@@ -131,13 +170,14 @@ class PenalizedGaussianMixture(DensityMixin, MixtureEstimator):
         return self
 
     def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """One step of stochastic EM. Without a `lam`, components are also merged, split and born."""
+        """One step of stochastic EM on a batch, with the arguments of `fit`.
+
+        Without a `lam` or a start, components are also merged, split and born.
+        """
         model = self._fitted() if self.__sklearn_is_fitted__() else None
         X, weights = self._validated(X, sample_weight, reset=model is None)
-        fitting, size = (
-            Fitting(self.get_params(deep=False), X, weights),
-            1 if self.lam is None else self.n_components or DEFAULT_START,
-        )
+        fitting = Fitting(self._parameters(), X, weights)
+        size = 1 if self.lam is None else self.n_components or DEFAULT_START
         model = model or fitting.start() or self._unfitted(X, size)
         options = {} if self._engine else {"penalty": self.penalty, "min_variance": fitting.floor}
         if self.lam is None and not fitting.given:
@@ -155,27 +195,31 @@ class PenalizedGaussianMixture(DensityMixin, MixtureEstimator):
         self.labels_ = self._fitted().predict(X).cpu().numpy()
         return self
 
-    def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> np.ndarray:
-        return self.fit(X, sample_weight=sample_weight).labels_.copy()
-
     def predict(self, X: Any) -> np.ndarray:
+        """The likeliest component of each row: (n, d) -> (n,)."""
         return self._fitted().predict(self._rows(X)).cpu().numpy()
 
     def predict_proba(self, X: Any) -> np.ndarray:
+        """The posterior probability of each component: (n, d) -> (n, K)."""
         return self._fitted().predict_proba(self._rows(X)).cpu().numpy()
 
     def score(self, X: Any, y: Any = None) -> float:
+        """The mean log-density of the (n, d) rows."""
         return float(self.score_samples(X).mean(dtype=np.float64))
 
     def bic(self, X: Any) -> float:
+        """-2 log L + p log n on the (n, d) rows, with p free parameters. Lower is better."""
         return self._fitted().bic(self._rows(X))
 
     def aic(self, X: Any) -> float:
+        """-2 log L + 2 p on the (n, d) rows, with p free parameters. Lower is better."""
         return self._fitted().aic(self._rows(X))
 
     def sample(self, n_samples: int = 1) -> tuple[np.ndarray, np.ndarray]:
-        """Rows, and the component of each."""
-        rows, labels = queries.sample(snapshot_of(self._fitted()).mixture, n_samples, seed_from(self.random_state))
+        """(n_samples, d) random rows, and the (n_samples,) components that they came from."""
+        rows, labels = queries.sample(
+            snapshot_of(self._fitted()).mixture, plain(n_samples), seed_from(self.random_state)
+        )
         return rows.cpu().numpy(), labels.cpu().numpy()
 
     def __getstate__(self) -> dict[str, Any]:

@@ -82,7 +82,7 @@ class Random:
 
     @cached_property
     def _generator(self) -> np.random.Generator:
-        return np.random.default_rng([key % 2**64 for key in self._keys])
+        return np.random.default_rng([int(key) % 2**64 for key in self._keys])
 
     def uniform(self, *shape: int, like: Tensor) -> Tensor:
         """Draws from (0, 1], on the device and of the type of `like`."""

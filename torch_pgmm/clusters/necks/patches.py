@@ -16,6 +16,7 @@ from torch_pgmm.clusters.necks.sample import Sample
 BLURRED = 0.2  # a share of the posterior. Crossing Gaussians lose about 0.15 to each other, and a blob's patches 0.3
 SIGNIFICANT = 2.5  # standard errors. Three crossing Gaussians seldom reach it, and an arc of 300 rows does
 CHANCE_BRANCHES = 2  # of the K - 1 in a tree, that may pass a test by chance
+FEW_COMPONENTS = 4  # in a branch, beyond twice which the bar for blur rises toward its full height
 POOLED_COMPONENTS = 256  # at most, whose moments stand for those of a larger set
 AXIS_CHOICE_BIAS = 0.5  # n times what choosing the longest axis of n round rows adds to Geary's ratio on it
 _GEARY, _GEARY_ERROR = math.sqrt(2 / math.pi), math.sqrt(1 - 3 / math.pi)  # of a Gaussian: the mean, and √n errors
@@ -67,7 +68,8 @@ class Evidence:
         size, d = self._sample.centres.shape
         burden, by_chance = (1 + share) / 2, -ndtri(min(CHANCE_BRANCHES / size, 0.5))
         blur = (self._confusion @ np.bincount(members, minlength=size))[members].mean()
-        if blur > BLURRED * burden:
+        # Among many Gaussians each has neighbours all round, which blur it as much as a halo blurs its core.
+        if blur > BLURRED * max(burden, 1 - FEW_COMPONENTS / len(members)):
             return True
         flatness, mean_flatness, skew = self._z_scores(members)
         # Of many axes one is often flat, so a curve's flatness counts for less among them.

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from torch_pgmm.runtime.migrations import OldModules as _OldModules
 
 if TYPE_CHECKING:
+    from torch_pgmm.batched import BatchedGMM, fit_each, select_each
     from torch_pgmm.engines import AdaptiveEM, StochasticEM
     from torch_pgmm.head import DensityHead
     from torch_pgmm.jobs.fit import fit
@@ -16,18 +17,22 @@ if TYPE_CHECKING:
 __version__ = "0.3.0"
 __all__ = [
     "AdaptiveEM",
+    "BatchedGMM",
     "Candidate",
     "DensityHead",
     "PenalizedGMM",
     "Selection",
     "StochasticEM",
     "fit",
+    "fit_each",
     "load",
     "select",
+    "select_each",
 ]
 
 # Imported on first use, so that `pgmm --help` does not wait for torch.
 _HOMES = {
+    **dict.fromkeys(("BatchedGMM", "fit_each", "select_each"), "batched"),
     **dict.fromkeys(("AdaptiveEM", "StochasticEM"), "engines"),
     **dict.fromkeys(("PenalizedGMM", "load"), "model"),
     **dict.fromkeys(("Selection", "select"), "jobs.select"),

@@ -13,21 +13,24 @@ EPSILON = 1e-6
 
 @dataclass(frozen=True)
 class Penalty(ABC):
-    """lam D_f sum_k [log(eps + p(weight_k)) - log eps] for each row of data."""
+    """lam D_f sum_k [log(eps + p(weight_k)) - log eps] for each row of data.
+
+    Weights and shares are (K,), or (*batch, K) for many mixtures at once.
+    """
 
     lam: float
 
     def per_row(self, weights: Tensor, parameters_each: int) -> Tensor:
-        return self.lam * parameters_each * torch.log1p(self._shape(weights) / EPSILON).sum()
+        return self.lam * parameters_each * torch.log1p(self._shape(weights) / EPSILON).sum(-1)
 
     def update(self, shares: Tensor, previous: Tensor, parameters_each: int) -> Tensor:
         """New weights from the mean responsibilities. The dead stay dead, and the largest survives."""
         shares = shares * (previous > 0)
         weights = self._maximise(shares, previous, self.lam * parameters_each) if self.lam else shares
         weights = weights * (weights > 1e-15)  # a component that no row wants is dead at any lam
-        largest = torch.zeros_like(weights).scatter_(0, shares.argmax(0, keepdim=True), 1.0)
-        total = weights.sum()
-        return torch.where(total > 0, weights / total, largest)
+        largest = torch.zeros_like(weights).scatter_(-1, shares.argmax(-1, keepdim=True), 1.0)
+        weights = torch.where(weights.any(-1, keepdim=True), weights, largest)
+        return weights / weights.sum(-1, keepdim=True)
 
     @abstractmethod
     def _shape(self, weights: Tensor) -> Tensor:
@@ -65,11 +68,11 @@ class ScadPenalty(Penalty):
         slopes = strength * derivative / (EPSILON + self._shape(previous))
         # weight = share / (multiplier + slope). The paper's closed form for the multiplier can turn
         # negative; Newton's method on 1 / sum(weights) = 1 rises to it from this bound instead.
-        divisors = (slopes + (shares - slopes).max()).clamp(min=torch.finfo(shares.dtype).tiny)
+        divisors = (slopes + (shares - slopes).amax(-1, keepdim=True)).clamp(min=torch.finfo(shares.dtype).tiny)
         for _ in range(5):
             weights = shares / divisors
-            total = weights.sum()
-            divisors = divisors + total * (total - 1) / (weights / divisors).sum()
+            total = weights.sum(-1, keepdim=True)
+            divisors = divisors + total * (total - 1) / (weights / divisors).sum(-1, keepdim=True)
         weights = shares / divisors
         return weights * (weights >= self.threshold)
 

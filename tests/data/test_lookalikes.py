@@ -30,6 +30,7 @@ def doubt(name, column, has_names=True):
         ("id_store", CODES, "an id"),
         ("order no.", random.integers(10**9, size=N), "an id"),
         ("order_date", 45000 + CODES, "a date"),
+        ("day", 45000 + CODES, "a date"),
         ("label", CODES, "a class label"),
         ("Cell Type", np.where(CODES, 10 * CODES, np.nan), "a class label"),
         ("y", CODES, "a class label"),
@@ -45,6 +46,8 @@ def test_doubted(name, column, what):
     [
         ("age", random.integers(18, 90, N)),
         ("children", random.poisson(1, N)),
+        ("day", 1 + 7 * CODES),
+        ("visits per day", 45000 + CODES),
         ("smoker", CODES % 2),
         ("rating", CODES + 1),
         ("uv_index", random.integers(11, size=N)),

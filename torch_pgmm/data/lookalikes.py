@@ -9,6 +9,8 @@ SAMPLE_ROWS = 65536  # one block of a file, so that the look costs no second rea
 ID_WORDS = {"id", "uid", "pk", "rowid", "userid"}
 SERIAL_WORDS = {"index", "idx", "key", "no", "nr", "num", "number", "row", "serial"}  # also names of measurements
 DATE_WORDS = {"date", "datetime", "timestamp"}
+TIME_WORDS = {"day", "week", "month", "birthday", "dob", "created", "updated"}  # also names of small counts
+MIN_SERIAL_DATE = 10_000  # 1927 in a spreadsheet's count of days. Unix times and 20240301 are larger.
 LABEL_WORDS = {"label", "labels", "class", "target", "cluster", "category", "group", "species", "type", "outcome"}
 MIN_SERIAL_ROWS = 20  # among fewer, whole numbers can all differ and leave few gaps by chance
 MAX_CLASSES = 20  # more different values are likelier a count than classes
@@ -35,7 +37,9 @@ def find_lookalikes(values: np.ndarray, names: Sequence[str], has_names: bool = 
             words[-1] in SERIAL_WORDS and len(codes) == len(column) >= MIN_SERIAL_ROWS
         ):
             found[name] = "an id"
-        elif words[-1] in DATE_WORDS:
+        elif words[-1] in DATE_WORDS or (
+            words[-1] in TIME_WORDS and "per" not in words and codes[0] >= MIN_SERIAL_DATE
+        ):
             found[name] = "a date"
         elif (is_named_label and 2 * len(codes) <= len(column)) or (
             stands_out and _are_codes(column, codes) and (not has_names or _is_in_runs(column, codes))

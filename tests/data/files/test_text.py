@@ -148,6 +148,7 @@ def test_names_and_values(table, content, options, columns, values):
         ("a,b\n1,2\n2,3\n" + "3,low\n" * 30, {}, "line 4, column 'b': 'low'"),
         ('t,b\n"x\ny",2\nz,-inf\n', {}, "line 4, column 'b': the value is infinite"),
         ("a,b\n1,1e999\n", {}, "line 2, column 'b': the value is infinite"),
+        ("a,b\n1,2.5-\n", {}, "line 2, column 'b'.*negative"),
         ("a,b\n1,12%\n", {}, "line 2, column 'b'.*unit"),
         ("a,b\n1,2\n3", {}, "line 3: has 1 field"),
         ("a,b\n1\n2,3\n", {}, "line 2: has 1 field"),

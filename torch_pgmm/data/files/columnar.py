@@ -157,7 +157,9 @@ class ColumnarFile(DataFile):
                 f"{quote(cell)} does not fit the decimal mark {self.decimal!r} used for this file; "
                 "correct the cell, or set the mark with --decimal"
             )
-        remedy = "remove the unit or the brackets" if is_number(cell) else "correct or empty the cell"
+        remedy = "correct or empty the cell"
+        if is_number(cell):
+            remedy = "write a negative number as -1.5" if cell.endswith(("-", ")")) else "remove the unit"
         return f"{quote(cell)} is not a plain number; {remedy}, or leave the column out with --exclude"
 
     def _to_ids(self, ids: pa.Array, locate: Callable[[int], str]) -> list[str]:

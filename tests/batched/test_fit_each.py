@@ -108,7 +108,7 @@ def test_a_large_batch_is_worked_in_pieces_with_the_same_result():
     start = fit_each(x[0], 20, n_steps=0)
     with Sizes():
         many = fit_each(x.repeat(20, 1, 1), init=start, n_steps=1)
-    assert max(sizes) < 60 * 20 * x[0].numel() / 4
+    assert max(sizes) < 60 * 20 * x[0].numel() / 2
     assert_close(many.means[-3:], fit_each(x, init=start, n_steps=1).means, rtol=1e-4, atol=1e-4)
 
 
@@ -129,6 +129,13 @@ def test_tight_far_components_keep_their_width_in_float32(fit, covariance):
     fitted = fit(x, 2 if fit is fit_each else 6, covariance=covariance)[()]
     assert fitted.n_components == 2
     assert_close(fitted.variances.sqrt(), torch.full((2, 2), 0.05), rtol=0.15, atol=0)
+
+
+@pytest.mark.parametrize("n", [4000, 100_000])
+def test_a_long_set_far_from_the_origin_in_float32(n):
+    fitted = fit_each((blobs(n) + 1e6).float(), 2, n_steps=2)
+    assert_close(fitted.means.sort(0).values - 1e6, torch.tensor([[0.0, 0.0], [10.0, 10.0]]), rtol=0, atol=0.1)
+    assert_close(fitted.variances, torch.ones(2, 2), rtol=0.1, atol=0)
 
 
 @each_way

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch_pgmm.batched.covariances import squared_lengths
 from torch_pgmm.batched.mixtures import pick
 from torch_pgmm.batched.sets import Sets
+from torch_pgmm.batched.statistics import statistics_of
 
 LLOYD_ROUNDS = 3
 GOLDEN_RATIO = (1 + 5**0.5) / 2
@@ -16,13 +17,12 @@ GOLDEN_RATIO = (1 + 5**0.5) / 2
 @torch.no_grad()
 def k_means_cells(sets: Sets, n_cells: int, seed: int) -> Tensor:
     """(B, K, n) responsibilities of 0 or 1. A set with fewer distinct rows than cells leaves the last ones empty."""
-    points, shares = _standardised(sets), sets.row_shares
-    centres, is_new = _spread_seeds(points, shares, n_cells, seed)
-    cells = _nearest(points, centres, is_new)
+    points = sets._replace(values=_standardised(sets), covariance="diag")
+    centres, is_new = _spread_seeds(points.values, points.row_shares, n_cells, seed)
+    cells = _nearest(points.values, centres, is_new)
     for _ in range(LLOYD_ROUNDS):
-        members = cells * shares[:, None]
-        sizes = members.sum(2, keepdim=True)
-        cells = _nearest(points, torch.where(sizes > 0, (points @ members.mT).mT.contiguous() / sizes, centres), is_new)
+        members = statistics_of(points, cells)
+        cells = _nearest(points.values, members.means.where(members.shares[..., None] > 0, centres), is_new)
     return cells
 
 

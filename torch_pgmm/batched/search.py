@@ -12,6 +12,7 @@ from torch_pgmm.batched.em import e_step, implied_statistics, m_step
 from torch_pgmm.batched.mixtures import Mixtures, pick
 from torch_pgmm.batched.sets import Sets
 from torch_pgmm.batched.statistics import Statistics, statistics_of
+from torch_pgmm.density.covariance.base import cholesky
 
 LEVEL_WORK, LEVEL_STEPS = 16, 2  # with K components EM takes LEVEL_WORK / K steps, and no fewer than LEVEL_STEPS
 FINAL_STEPS = 4
@@ -75,7 +76,8 @@ def _cheapest_pair(sets: Sets, mixtures: Mixtures) -> tuple[Tensor, Tensor]:
     i, j = torch.triu_indices(size, size, 1, device=sets.values.device)
     pairs = Statistics(*(part[:, i] for part in parts)).joined(Statistics(*(part[:, j] for part in parts)))
     covariances = cov.as_spheres(pairs.covariances) if sets.covariance == "spherical" else pairs.covariances
-    together = pairs.shares * cov.half_log_determinants(cov.floored_factors(covariances, sets.floor))
+    factors = cholesky(covariances) if covariances.ndim == 4 else covariances.sqrt()
+    together = pairs.shares * cov.half_log_determinants(factors).nan_to_num(nan=torch.inf)
     apart = parts.shares * cov.half_log_determinants(mixtures.factors)
     is_pruned = parts.shares == 0
     costs = (together - apart[:, i] - apart[:, j]).masked_fill(is_pruned[:, i] | is_pruned[:, j], -torch.inf)

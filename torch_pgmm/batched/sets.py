@@ -13,7 +13,7 @@ from torch_pgmm.batched.inputs import Batch
 from torch_pgmm.runtime.devices import full_precision
 
 # The most values in one of EM's intermediate tensors: what fits a CPU's cache, and what keeps an accelerator busy.
-CPU_PIECE_VALUES, DEVICE_PIECE_VALUES = 2**20, 2**26
+CPU_PIECE_VALUES, DEVICE_PIECE_VALUES = 2**21, 2**26
 KEPT_HEAP_BYTES = 30 * 2**20  # just under the most at which glibc still learns from a block that is freed
 
 

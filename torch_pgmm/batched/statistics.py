@@ -8,6 +8,7 @@ from torch_pgmm.batched import covariances as cov
 from torch_pgmm.batched.sets import Sets
 
 TINY_SHARE = 1e-15  # a component with less is pruned, so its mean and covariance only have to stay finite
+PRODUCT_ROWS = 4096  # beyond so many, a matrix product adds up with more rounding than one correction can undo
 
 
 class Statistics(NamedTuple):
@@ -33,7 +34,7 @@ def statistics_of(sets: Sets, responsibilities: Tensor) -> Statistics:
     shares = weights.sum(2)
     divisors = shares.clamp(min=TINY_SHARE)[..., None]
     # Raw moments would lose a tight component far from 0, so the rows are centred on a first, rough mean.
-    rough = (sets.values.detach() @ weights.detach().mT).mT.contiguous() / divisors.detach()
+    rough = _weighted_sums(sets.values.detach(), weights.detach()) / divisors.detach()
     centred = sets.values[:, None] - rough[..., None]
     weighted = centred * weights[:, :, None]
     corrections = weighted.sum(3) / divisors
@@ -42,3 +43,10 @@ def statistics_of(sets: Sets, responsibilities: Tensor) -> Statistics:
     else:
         moments = weighted.mul_(centred).sum(3) / divisors
     return Statistics(shares, rough + corrections, moments - cov.outer_products(corrections, like=moments))
+
+
+def _weighted_sums(values: Tensor, weights: Tensor) -> Tensor:
+    """(B, d, n) and (B, K, n) -> (B, K, d)."""
+    if values.shape[2] > PRODUCT_ROWS:
+        return (values[:, None] * weights[:, :, None]).sum(3)
+    return (values @ weights.mT).mT.contiguous()

@@ -76,6 +76,14 @@ def test_lightning_starts_the_ranks_unless_a_launcher_has(name, environment):
             cluster.validate_settings(3, 1)
 
 
+@pytest.mark.parametrize(("group", "is_task"), [(100, True), (101, False)])
+def test_a_command_typed_into_a_task_s_shell_is_alone(group, is_task, environment, monkeypatch):
+    environment.update(JOB | step(2), SLURM_TASK_PID="100")
+    monkeypatch.setattr(os, "getsid", lambda _: 100)
+    monkeypatch.setattr(os, "getpgrp", lambda: group)
+    assert processes.is_one_of_srun() == is_task
+
+
 def test_each_step_meets_at_its_own_first_node_and_port(environment):
     environment.update(JOB | step(2, 2), SLURM_NODELIST="127.0.0.[1-4]", SLURM_STEP_NODELIST="127.0.0.[3-4]")
     cluster = processes.environment()

@@ -73,12 +73,13 @@ def is_one_of_srun() -> bool:
     env = os.environ
     if "SLURM_PROCID" not in env or _n_tasks() < 2 or TorchElasticEnvironment.detect():
         return False
-    is_in_script, is_in_shell = env.get("ENVIRONMENT") == "BATCH", env.get("SLURM_JOB_NAME") in ("bash", "interactive")
     if "SLURM_STEP_ID" not in env and "SLURM_STEP_NUM_TASKS" not in env:
-        return not (is_in_script or is_in_shell)
+        return env.get("ENVIRONMENT") != "BATCH" and env.get("SLURM_JOB_NAME") not in ("bash", "interactive")
     # A job script inherits the variables of the step that submitted it, but is listed as the only task on its node.
     is_inherited = env.get("SLURM_GTIDS") == "0" and not re.match(r"1\b", env.get("SLURM_STEP_TASKS_PER_NODE", "1"))
-    return not is_inherited and not (is_in_shell and os.isatty(0))  # the latter is `srun -n 2 --pty bash`
+    # Under `srun -n 2 --pty bash` the task leads the session, and gives each command a process group of its own.
+    is_typed = "SLURM_TASK_PID" in env and int(env["SLURM_TASK_PID"]) == os.getsid(0) != os.getpgrp()
+    return not (is_inherited or is_typed)
 
 
 def _n_tasks() -> int:

@@ -5,7 +5,6 @@ from helpers import blobs
 
 import torch_pgmm as pgmm
 from torch_pgmm.data.files import Block
-from torch_pgmm.reporting import survey as module
 from torch_pgmm.reporting.projector import write_projector
 from torch_pgmm.reporting.survey import Picked, survey
 from torch_pgmm.runtime.ranks import Ranks
@@ -23,16 +22,17 @@ def surveyed(x, size=1000, weights=None, **options):
     return survey(MODEL, blocks, Ranks(), False, 0, **options)
 
 
-@pytest.mark.parametrize("size", [7, 1000])
-def test_rows_keep_their_numbers_and_ids_whatever_the_blocks(size, monkeypatch):
-    monkeypatch.setattr(module, "SAMPLE_ROWS", 20)
-    found = surveyed(x := blobs(300), size)
+@pytest.mark.parametrize(("n", "size"), [(100, 7), (6000, 1000)])
+def test_rows_keep_their_numbers_and_ids_whatever_the_blocks(n, size):
+    found = surveyed(x := blobs(n), size)
     nearest = [(x - mean).norm(dim=1).argsort()[:3] for mean in MODEL.means]
     assert found.typical.numbers.tolist() == torch.cat(nearest).tolist()
     assert found.oddest.numbers.tolist() == MODEL.outlier_score(x).topk(5).indices.tolist()
-    assert len(found.sample.numbers) == 20 and found.sample.numbers.min() < 100 < 200 < found.sample.numbers.max()
+    assert len(found.sample.numbers) == min(n, 5000) and np.ptp(found.sample.numbers.numpy()) > 0.95 * n
     for picked in found:
-        assert picked.ids == [f"id {row}" for row in picked.numbers] and torch.equal(picked.values, x[picked.numbers])
+        assert picked.ids == [f"id {row}" for row in picked.numbers.tolist()] and torch.equal(
+            picked.values, x[picked.numbers]
+        )
         assert torch.equal(picked.clusters, picked.numbers % 2)
 
 

@@ -4,10 +4,10 @@ import numpy as np
 import torch
 
 N_AXES = 128  # in which neighbours are found: enough to keep hundreds of centres apart
-N_NEIGHBOURS, N_STRANGERS, N_ROUNDS = 8, 16, 200  # of each row: half a second for 4,000 rows
+N_NEIGHBOURS, N_NEGATIVE_SAMPLES, N_ROUNDS = 8, 16, 200  # of each row: half a second for 4,000 rows
 
 
-def telling_axes(scaled: np.ndarray, labels: np.ndarray) -> np.ndarray:
+def separating_axes(scaled: np.ndarray, labels: np.ndarray) -> np.ndarray:
     """The (d, at most N_AXES) axes along which the clusters' centres spread most; after those, the centred rows."""
     centres = [scaled[labels == label].mean(0) * np.mean(labels == label) ** 0.25 for label in np.unique(labels)]
     some = scaled[:: max(len(scaled) // 200, 1)]
@@ -15,7 +15,7 @@ def telling_axes(scaled: np.ndarray, labels: np.ndarray) -> np.ndarray:
     return np.linalg.svd(spread, full_matrices=False)[2][: max(min(len(centres) - 1, N_AXES), 2)].T
 
 
-def agreement(points: np.ndarray, labels: np.ndarray) -> float:
+def neighbour_purity(points: np.ndarray, labels: np.ndarray) -> float:
     """How often a point's nearest neighbours are of its own cluster."""
     return float(np.mean(labels[_neighbours(points)] == labels[:, None]))
 
@@ -33,7 +33,7 @@ def neighbour_map(points: np.ndarray, labels: np.ndarray) -> np.ndarray:
     places = spread * centres[np.unique(labels, return_inverse=True)[1]] + random.normal(size=(n, 2)) @ [0.1, 0.1j]
     for progress in np.linspace(0, 1, N_ROUNDS):
         near = places[neighbours] - places[:, None]
-        far = places[:, None] - places[random.integers(n, size=(n, N_STRANGERS))]
+        far = places[:, None] - places[random.integers(n, size=(n, N_NEGATIVE_SAMPLES))]
         pulls, pushes = near / (1 + abs(near) ** 2), far / ((0.05 + abs(far) ** 2) * (1 + abs(far) ** 2))
         forces = pulls.sum(1) + 4 * progress * pushes.sum(1)  # early pushes would tear clusters that start in one place
         np.subtract.at(forces, neighbours.ravel(), pulls.ravel())

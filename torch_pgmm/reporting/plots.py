@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties, findfont, get_font
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
+from scipy.special import ndtr
 
 from torch_pgmm.data.columns import printable
 from torch_pgmm.density import queries
@@ -21,9 +22,12 @@ from torch_pgmm.kernels import scoring
 from torch_pgmm.runtime.devices import Random
 from torch_pgmm.selection.candidates import Candidate
 
-MAX_POINTS = 3000  # more only hide each other
+MAX_POINTS = 3000  # rows; more only hide each other
 _PAIRED = colormaps["tab20"](np.r_[:14, 16:20])  # without its greys
 COLOURS, GREY = np.concatenate([_PAIRED[::2], _PAIRED[1::2]]), np.array([0.7, 0.7, 0.7, 1])
+MAX_COLOURED = 2 * len(COLOURS)  # components. More are a crowd, in which colours tell nothing and outlines tangle.
+CROWD_POINTS, CROWD_ROWS, CROWD_COMPONENTS = 12_000, np.array([0.55, 0.72, 0.9, 1]), "#12305c"
+CLEARANCE = 1.6  # standard deviations, within which the outlines that a crowd shows do not meet
 
 
 def colours_of(labels: np.ndarray) -> np.ndarray:
@@ -39,31 +43,36 @@ def components_figure(
     max_columns: int = 4,
 ) -> Figure:
     """The components over the data. Of many columns, those that part the components best are shown in pairs."""
-    points, labels, weights = _points(mixture, rows)
+    is_crowd = len(mixture) > MAX_COLOURED
+    points, labels, weights = _points(mixture, rows, CROWD_POINTS if is_crowd else MAX_POINTS)
     mixture = mixture[:-1].normalised() if has_background else mixture
-    shown, colours = telling_columns(mixture, max_columns), colours_of(np.where(labels < len(mixture), labels, -1))
+    shown, labels = separating_columns(mixture, max_columns), np.where(labels < len(mixture), labels, -1)
+    colours = np.where(labels[:, None] < 0, GREY, CROWD_ROWS) if is_crowd else colours_of(labels)
     names = [drawable(columns[index], f"column {index}") if columns else f"x{index}" for index in shown]
-    side = max(len(shown) - 1, 1)
-    figure = Figure(figsize=(3.4 + 2.2 * side, 2.6 + 2.2 * side), layout="constrained")
-    grid = figure.add_gridspec(side, side)
+    side, room = max(len(shown) - 1, 1), 2.6 * (is_crowd and len(shown) > 1)
+    figure = Figure(figsize=(3.4 + 2.2 * side + room, 2.6 + 2.2 * side + room), layout="constrained")
+    grid, draw = figure.add_gridspec(side, side), _draw_crowd if is_crowd else draw_ellipses
     means, is_outside = mixture.means.cpu().numpy(), np.zeros(len(mixture), dtype=bool)
     if len(shown) == 1:
         axes = figure.add_subplot()
         _draw_curves(axes, mixture, points[:, 0], weights)
         label_axes(axes, names[0], "density")
-        is_outside |= _beyond(means[:, 0], axes.get_xlim())
+        is_outside |= _is_outside(means[:, 0], axes.get_xlim())
     for row in range(1, len(shown)):
         for column in range(row):
             axes, pair = figure.add_subplot(grid[row - 1, column]), [shown[column], shown[row]]
-            draw_ellipses(axes, queries.marginal(mixture, pair), points[:, pair], colours)
+            draw(axes, queries.marginal(mixture, pair), points[:, pair], colours)
             label_axes(axes, names[column] if row == side else "", "" if column else names[row])
-            is_outside |= _beyond(means[:, pair[0]], axes.get_xlim()) | _beyond(means[:, pair[1]], axes.get_ylim())
-    notes = [f"{len(mixture)} component{'s' * (len(mixture) != 1)}"]
+            is_outside |= _is_outside(means[:, pair[0]], axes.get_xlim()) | _is_outside(
+                means[:, pair[1]], axes.get_ylim()
+            )
+    notes = [f"{len(mixture):,} component{'s' * (len(mixture) != 1)}"]
     notes += ["background in grey"] * has_background
     notes += [f"{is_outside.sum()} outside the view"] * bool(is_outside.any())
     notes += [f"{len(shown)} of {mixture.n_features} columns"] * (len(shown) < mixture.n_features)
     notes += ["rows with gaps not drawn"] * bool(np.isnan(points[:, shown]).any())
-    figure.suptitle(", ".join(notes), fontsize="medium")
+    key = "\na mark at each mean" + ", and as many outlines as have room" * (len(shown) > 1)
+    figure.suptitle(", ".join(notes) + key * is_crowd, fontsize="medium")
     if len(mixture) <= len(COLOURS):
         swatches = [Patch(color=COLOURS[index], label=str(index)) for index in range(len(mixture))]
         figure.legend(handles=swatches, loc="outside right upper", fontsize="small", frameon=False)
@@ -72,17 +81,50 @@ def components_figure(
 
 def draw_ellipses(axes: Axes, mixture: Mixture, points: np.ndarray, colours: np.ndarray | str = "0.6") -> None:
     """Two-dimensional components at two standard deviations, over (n, 2) points."""
-    axes.scatter(
-        points[:, 0], points[:, 1], s=np.clip(5000 / max(len(points), 1), 5, 16), c=colours, alpha=0.45, linewidths=0
-    )
     means, matrices = mixture.means.cpu().numpy(), mixture.covariance.matrices().cpu().numpy()
+    axes.scatter(*points.T, s=np.clip(5000 / max(len(points), 1), 5, 16), c=colours, alpha=0.45, linewidths=0)
+    darker, thickness = COLOURS * [0.75, 0.75, 0.75, 1], 1.5 if len(means) <= MAX_COLOURED else 0.4
+    axes.add_collection(LineCollection(_outlines(means, matrices), colors=darker, linewidths=thickness))
+    _set_view(axes, means, matrices, points)
+
+
+def _draw_crowd(axes: Axes, mixture: Mixture, points: np.ndarray, colours: np.ndarray) -> None:
+    """A dot for each component, with an area that grows with its weight, and as many outlines as stay apart."""
+    means, matrices = mixture.means.cpu().numpy(), mixture.covariance.matrices().cpu().numpy()
+    weights = mixture.weights.cpu().numpy()
+    axes.scatter(*points.T, s=3, c=colours, alpha=0.6, linewidths=0)
+    areas = np.clip(weights * 150 * np.sqrt(len(weights)), 1.5, 40)
+    axes.scatter(*means.T, s=areas, color=CROWD_COMPONENTS, linewidths=0)
+    apart = _heaviest_apart(weights, means, matrices)
+    axes.add_collection(LineCollection(_outlines(means[apart], matrices[apart]), colors="#c8501e", linewidths=0.7))
+    _set_view(axes, means, matrices, points)
+
+
+def _heaviest_apart(weights: np.ndarray, means: np.ndarray, matrices: np.ndarray) -> list[int]:
+    """From the heaviest component down, each that is clear of those taken, along the line between their means."""
+    precision, taken = 1 / np.median(matrices.diagonal(axis1=1, axis2=2), 0), []
+    is_free = np.ones(len(weights), dtype=bool)
+    for index in np.argsort(-weights, kind="stable").tolist():
+        if is_free[index]:
+            taken.append(index)
+            gaps = means - means[index]
+            lines = gaps * precision  # so that the columns' units do not matter
+            own = np.einsum("ki,ij,kj->k", lines, matrices[index], lines)
+            other = np.einsum("ki,kij,kj->k", lines, matrices, lines)
+            is_free &= (lines * gaps).sum(1) > CLEARANCE * (np.sqrt(own.clip(0)) + np.sqrt(other.clip(0)))
+    return taken
+
+
+def _outlines(means: np.ndarray, matrices: np.ndarray) -> list[np.ndarray]:
     # Mapping a circle by the Cholesky factor is right even when the axes differ in scale by 1e15.
     angles, width = np.linspace(0, 2 * np.pi, 90), matrices[:, 0, :1] ** 0.5
     shear = matrices[:, 1, :1] / width
     height = (matrices[:, 1, 1:] - shear**2).clip(0) ** 0.5
     rings = 2 * np.stack([width * np.cos(angles), shear * np.cos(angles) + height * np.sin(angles)], axis=2)
-    darker, thickness = COLOURS * [0.75, 0.75, 0.75, 1], 1.5 if len(means) <= 2 * len(COLOURS) else 0.4
-    axes.add_collection(LineCollection(list(means[:, None] + rings), colors=darker, linewidths=thickness))
+    return list(means[:, None] + rings)
+
+
+def _set_view(axes: Axes, means: np.ndarray, matrices: np.ndarray, points: np.ndarray) -> None:
     reach = 2.3 * np.sqrt(matrices.diagonal(axis1=1, axis2=2))
     for axis, limits in enumerate(("xlim", "ylim")):
         outline = np.concatenate([means[:, axis] - reach[:, axis], means[:, axis] + reach[:, axis]])
@@ -146,16 +188,16 @@ def as_png(figure: Figure, dpi: int = 110) -> bytes:
     return buffer.getvalue()
 
 
-def telling_columns(mixture: Mixture, count: int) -> list[int]:
+def separating_columns(mixture: Mixture, count: int) -> list[int]:
     between = mixture.weights @ (mixture.means - mixture.weights @ mixture.means).square()
     ratios = between / (mixture.weights @ mixture.covariance.variances())
-    telling = int((ratios > 1e-9).sum())  # the others are constant, or the same in every component
-    return sorted(ratios.argsort(descending=True, stable=True)[: min(count, max(telling, 2))].tolist())
+    n_separating = int((ratios > 1e-9).sum())  # the others are constant, or the same in every component
+    return sorted(ratios.argsort(descending=True, stable=True)[: min(count, max(n_separating, 2))].tolist())
 
 
-def _points(mixture: Mixture, rows: Rows | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _points(mixture: Mixture, rows: Rows | None, n_rows: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Some rows, each one's component, and their weights."""
-    rows = (rows or Rows(mixture.means[:0])).subsample(MAX_POINTS, Random(0)).to(mixture.means.device)
+    rows = (rows or Rows(mixture.means[:0])).subsample(n_rows, Random(0)).to(mixture.means.device)
     labels = scoring.score(mixture, rows.values, "marginalize", scoring.labels).cpu().numpy()
     return (rows.values.cpu().double().numpy(), labels, rows.all_weights().cpu().numpy())
 
@@ -165,10 +207,14 @@ def _draw_curves(axes: Axes, mixture: Mixture, values: np.ndarray, weights: np.n
     low, high = view_limits(values, np.concatenate([means - 3 * widths, means + 3 * widths]))
     if (seen := np.isfinite(values)).any():
         axes.hist(values[seen], bins=50, range=(low, high), weights=weights[seen], density=True, color="0.85")
-    grid = np.linspace(low, high, 600)
-    heights = mixture.weights.cpu().numpy()[:, None] / (widths * np.sqrt(2 * np.pi))
-    curves = heights * np.exp(-(((grid - means) / widths) ** 2) / 2)
+    # The mean density of each stretch, since its value at one point could miss a narrow component.
+    edges = np.linspace(low, high, 601 if len(mixture) <= MAX_COLOURED else 151)
+    grid, step = (edges[1:] + edges[:-1]) / 2, (high - low) / (len(edges) - 1)
+    curves = mixture.weights.cpu().numpy()[:, None] * np.diff(ndtr((edges - means) / widths)) / step
     axes.plot(grid, curves.sum(0), color="black", linewidth=1)
+    if len(mixture) > MAX_COLOURED:
+        axes.vlines(means[:, 0], 0, 0.04, transform=axes.get_xaxis_transform(), color=CROWD_COMPONENTS, linewidth=0.3)
+        return
     for index, curve in enumerate(curves):
         axes.plot(grid, curve, color=COLOURS[index % len(COLOURS)])
 
@@ -185,7 +231,7 @@ def view_limits(values: np.ndarray, outline: np.ndarray) -> tuple[float, float]:
     return values.min() - margin, values.max() + margin
 
 
-def _beyond(values: np.ndarray, limits: tuple[float, float]) -> np.ndarray:
+def _is_outside(values: np.ndarray, limits: tuple[float, float]) -> np.ndarray:
     return (values < limits[0]) | (values > limits[1])
 
 

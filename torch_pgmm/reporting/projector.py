@@ -9,7 +9,7 @@ from torch_pgmm.data.columns import printable
 from torch_pgmm.model import PenalizedGMM
 from torch_pgmm.reporting.survey import Picked
 
-MOST_CATEGORIES, N_COLOURS = 50, 10  # the projector colours by no column with more values, and has ten colours
+MAX_CATEGORIES, N_COLOURS = 50, 10  # the projector colours by no column with more values, and has ten colours
 CONFIG = 'embeddings { tensor_name: "rows" tensor_path: "tensors.tsv" metadata_path: "metadata.tsv" }\n'
 
 
@@ -17,7 +17,7 @@ def write_projector(folder: Path, model: PenalizedGMM, rows: Picked) -> None:
     """The projector labels a point with the first column of text, so the ids lead."""
     columns = {} if rows.ids is None else {"id": list(map(printable, rows.ids))}
     columns["cluster"] = [f"cluster {label}" if label >= 0 else "background" for label in rows.clusters.tolist()]
-    if len(set(columns["cluster"])) > MOST_CATEGORIES:
+    if len(set(columns["cluster"])) > MAX_CATEGORIES:
         columns["colour"] = [
             f"colour {label % N_COLOURS}" if label >= 0 else "none" for label in rows.clusters.tolist()
         ]

@@ -7,7 +7,7 @@ import pytest
 
 import torch_pgmm as pgmm
 from torch_pgmm.cli import main
-from torch_pgmm.data.files import Table, npy
+from torch_pgmm.data.files import Table
 
 FRAME = pd.DataFrame({"a": np.arange(120) / 7, "day": np.arange(120) // 10 + 1, "site": ["007"] * 119 + ["a/b c"]})
 
@@ -46,15 +46,12 @@ def test_a_null_key_and_partitions_of_text(tmp_path):
 
 
 @pytest.mark.parametrize("n_ranks", [2, 3, 20])
-@pytest.mark.parametrize("layout", ["partitions", "row groups", "text files", "npy"])
-def test_shards_add_up_to_the_table(tmp_path, monkeypatch, layout, n_ranks):
-    monkeypatch.setattr(npy, "CHUNK_CELLS", 10)
+@pytest.mark.parametrize("layout", ["partitions", "row groups", "text files"])
+def test_shards_add_up_to_the_table(tmp_path, layout, n_ranks):
     if layout == "partitions":
         FRAME[["a", "day"]].to_parquet(tmp_path, partition_cols=["day"])
     elif layout == "row groups":
         FRAME[["a"]].to_parquet(tmp_path / "t.parquet", row_group_size=10)
-    elif layout == "npy":
-        np.save(tmp_path / "t.npy", FRAME.a)
     else:
         for day, part in FRAME.groupby("day"):
             part[["a"]].to_csv(tmp_path / f"{day:02}.csv", index=False)
@@ -62,6 +59,15 @@ def test_shards_add_up_to_the_table(tmp_path, monkeypatch, layout, n_ranks):
     shards = [[block.values for block in table.blocks(shard=table.shard(rank, n_ranks))] for rank in range(n_ranks)]
     assert [value for shard in shards for block in shard for value in block[:, 0]] == FRAME.a.tolist()
     assert max(sum(map(len, shard)) for shard in shards) <= 120 / n_ranks + 10
+
+
+@pytest.mark.parametrize("n_ranks", [2, 3, 20])
+def test_a_large_npy_file_is_divided(tmp_path, n_ranks):
+    np.save(tmp_path / "t.npy", values := np.arange(3_000_000, dtype="f4"))
+    table = Table(tmp_path)
+    shards = [[block.values for block in table.blocks(shard=table.shard(rank, n_ranks))] for rank in range(n_ranks)]
+    assert np.array_equal(np.concatenate([block[:, 0] for shard in shards for block in shard]), values)
+    assert max(sum(map(len, shard)) for shard in shards) <= len(values) * (1 / n_ranks + 0.15)
 
 
 def test_a_shard_reads_nothing_else_and_counts_rows_from_the_top(tmp_path):

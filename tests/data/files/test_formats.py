@@ -16,7 +16,7 @@ import xlwt
 from odf import opendocument
 from odf import table as odf_table
 
-from torch_pgmm.data.files import Table, npy
+from torch_pgmm.data.files import Table
 
 WORKBOOKS = [".xlsx", ".xls", ".ods"]
 
@@ -145,11 +145,9 @@ def test_reading_holds_a_small_part_of_the_file(tmp_path, monkeypatch, suffix):
     assert peak - before < values.nbytes / 2
 
 
-@pytest.mark.parametrize(
-    "array", [np.arange(30.0), np.asfortranarray(np.arange(30).reshape(10, 3)), np.arange(30, dtype=">f8")]
-)
-def test_npy_layouts(tmp_path, monkeypatch, array):
-    monkeypatch.setattr(npy, "CHUNK_CELLS", 12)
+@pytest.mark.parametrize(("shape", "dtype", "order"), [(-1, "f4", "C"), ((-1, 3), "i4", "F"), ((-1, 3), ">f8", "C")])
+def test_npy_layouts(tmp_path, shape, dtype, order):
+    array = np.arange(600_000).reshape(shape).astype(dtype, order)  # more than is read at once
     np.save(tmp_path / "t.npy", array)
     np.testing.assert_array_equal(read(Table(tmp_path / "t.npy")), array.reshape(len(array), -1))
 

@@ -10,7 +10,7 @@ import pytest
 
 import torch_pgmm as pgmm
 from torch_pgmm.cli import main
-from torch_pgmm.data.files import Table, parquet
+from torch_pgmm.data.files import Table
 
 VECTORS = np.random.default_rng(0).normal(size=(600, 3)).astype("f4")
 ELEMENTS = ["e[0]", "e[1]", "e[2]"]
@@ -77,16 +77,17 @@ def test_other_lists_are_left_out_or_refused(save, lists):
             read(Table(path, **options))
 
 
-def test_a_late_change_of_length_is_an_error_at_its_row(save, tmp_path, monkeypatch):
-    monkeypatch.setattr(parquet, "CHUNK_CELLS", 64)
-    with pytest.raises(ValueError, match="row 601, column 'e': the list has 1 values where the others have 3"):
-        read(Table(save(e=[*VECTORS.tolist(), [1.0]])))
+def test_a_late_change_of_length_is_an_error_at_its_row(save):
+    late = pa.ListArray.from_arrays([*range(0, 600_001, 1000), 600_001], np.zeros(600_001))  # past the first 2 MB
+    with pytest.raises(ValueError, match="row 601, column 'e': the list has 1 values where the others have 1000"):
+        read(Table(save(e=late)))
     save(e=list(VECTORS))
     with pytest.raises(ValueError, match=r"u\.parquet, row 1, column 'e': the list has 2"):
         read(Table(save("u.parquet", e=list(VECTORS[:, :2])).parent))
 
 
-def test_the_commands_fit_and_score_vectors(save, tmp_path, capsys):
+def test_the_commands_fit_and_score_vectors(save, tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr("matplotlib.figure.Figure.draw", lambda *_: None)  # which would take most of the time
     path, out = str(save(id=range(600), e=list(VECTORS))), str(tmp_path / "out")
     assert main(["fit", path, "--out", out, "--n-components", "1", "--json", "--quiet"]) == 0
     np.testing.assert_allclose(json.loads(capsys.readouterr().out)["means"], [VECTORS.mean(0)], atol=1e-5)

@@ -7,10 +7,9 @@ from torch_pgmm.density.rows import Rows
 from torch_pgmm.em.full_batch import BatchEM
 from torch_pgmm.em.steps import e_step
 from torch_pgmm.em.truncation import TruncatedEStep, labelled_statistics
-from torch_pgmm.kernels import fused
+from torch_pgmm.kernels import choose_truncated_kernel
+from torch_pgmm.kernels.base import Shortlists
 from torch_pgmm.runtime.storage import pack, unpack
-
-needs_kernel = pytest.mark.skipif(fused.LIBRARY is None, reason="only the compiled kernel truncates")
 
 
 def many(covariance="diag", d=12, spread=3.0, dtype=torch.float32):
@@ -23,10 +22,9 @@ def assert_close(found, expected, tolerance):
         torch.testing.assert_close(getattr(found, name), getattr(expected, name), rtol=tolerance, atol=tolerance)
 
 
-@needs_kernel
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("covariance", STRUCTURES)
-def test_a_truncated_step_gives_the_exact_statistics_when_few_components_matter(covariance, dtype):
+def test_a_truncated_step_gives_the_exact_statistics_when_few_components_matter(covariance, dtype, backend):
     model, rows = many(covariance, dtype=dtype)
     step, mixture = TruncatedEStep(), mixture_of(model)
     exact = step(mixture, rows)
@@ -36,21 +34,27 @@ def test_a_truncated_step_gives_the_exact_statistics_when_few_components_matter(
     assert torch.equal(step.candidates[:, 0].cpu().long(), naive_log_joint(model, rows.values).argmax(1))
 
 
-@needs_kernel
-def test_wrong_candidates_give_a_lower_bound_that_rises_to_the_likelihood():
+def test_wrong_candidates_give_a_lower_bound_that_rises_to_the_likelihood(backend):
     model, rows = many()
     mixture, bounds = mixture_of(model), []
     candidates = torch.nn.functional.pad(torch.arange(3000, dtype=torch.int32).unsqueeze(1) % 140, (0, 3), value=-1)
     for turn in range(50):  # with narrow vectors, 25 turns leave a row or two
-        kernel = fused.FusedKernel(mixture, torch.float32)
-        candidates, bound, _ = kernel.absorb_ranked(rows.values, rows.weights, fused.Shortlists(candidates, 16, turn))
+        kernel = choose_truncated_kernel(mixture, rows.values)
+        candidates, bound, _ = kernel.absorb_ranked(rows.values, rows.weights, Shortlists(candidates, 16, turn))
         bounds.append(bound.item() / 3000)
     exact = e_step(mixture, rows).log_likelihood.item() / 3000
     assert bounds[0] < exact - 1 and max(bounds) < exact + 1e-4 and bounds[-1] > exact - 0.01
 
 
-@needs_kernel
-def test_steps_stay_exact_when_components_overlap():
+@pytest.mark.parametrize("stray", [[140, 0], [-1, 0], [0, 140], [0, -2]])
+def test_candidates_that_are_no_components_are_refused(stray, backend):
+    model, rows = many()
+    kernel, candidates = choose_truncated_kernel(mixture_of(model), rows.values), torch.tensor([stray] * len(rows))
+    with pytest.raises(ValueError, match="not among the components"):
+        kernel.absorb_ranked(rows.values, None, Shortlists(candidates, 8))
+
+
+def test_steps_stay_exact_when_components_overlap(backend):
     model, rows = many(spread=0.3)
     step, mixture = TruncatedEStep(), mixture_of(model)
     step(mixture, rows)
@@ -58,8 +62,7 @@ def test_steps_stay_exact_when_components_overlap():
     assert_close(step(mixture, rows), e_step(mixture, rows), 2e-3)
 
 
-@needs_kernel
-def test_candidates_follow_the_components_that_are_left():
+def test_candidates_follow_the_components_that_are_left(backend):
     model, rows = many()
     step, mixture, is_kept = TruncatedEStep(), mixture_of(model), torch.arange(140) % 20 > 0
     step(mixture, rows)
@@ -82,8 +85,7 @@ def test_a_resumed_run_is_the_unbroken_one(backend):
     assert torch.equal(runs[0].mixture.means, runs[1].mixture.means)
 
 
-@needs_kernel
-def test_exact_fits_are_plain_em_and_truncated_ones_as_good():
+def test_exact_fits_are_plain_em_and_truncated_ones_as_good(backend):
     model, rows = many(spread=2.2, dtype=torch.float64)
     options = {"init": model, "max_epochs": 3, "tol": 0}
     exact, stepped = pgmm.fit(rows.values, exact=True, **options), model

@@ -2,11 +2,12 @@ import pytest
 import torch
 from helpers import STRUCTURES, mixture_of, naive_log_joint, normal, random_model
 
+from torch_pgmm import PenalizedGMM
 from torch_pgmm.density.covariance import Pooled
 from torch_pgmm.density.mixture import Mixture
 from torch_pgmm.density.rows import Rows
 from torch_pgmm.em.steps import e_step
-from torch_pgmm.kernels import autograd, choose_kernel, scoring
+from torch_pgmm.kernels import autograd, choose_kernel, fused, scoring
 
 
 def assert_accurate(model, x):
@@ -125,3 +126,47 @@ def test_a_pooled_matrix_gives_the_statistics_scores_and_gradients_of_its_copies
     torch.testing.assert_close(*(scoring.score(each, gappy, "marginalize", scoring.log_density) for each in both))
     x.requires_grad_()
     torch.testing.assert_close(*(torch.autograd.grad(autograd.log_density(each, x).sum(), x) for each in both))
+
+
+@pytest.mark.parametrize("spread", [0.1, 0.7, 1.5])
+def test_screening_wide_components_changes_no_answer(spread, backend):
+    """The compiled kernel routes the rows unless they overlap, and torch picks them by their first coordinates."""
+    model = random_model(12, 64, spread=spread)
+    x = model.sample(4200, seed=0).float()
+    x[::50] *= 3
+    expected, kernel = naive_log_joint(model, x).T, choose_kernel(mixture_of(model), x)
+    torch.testing.assert_close(kernel.log_density(x).double(), expected.logsumexp(0), atol=1e-3, rtol=1e-5)
+    assert (expected.amax(0) - expected.gather(0, kernel.labels(x)[None])).max() < 2e-3
+    kernel.absorb(x, None)
+    torch.testing.assert_close(kernel.sums()[1], expected.softmax(0).sum(1), atol=0.02, rtol=0)
+    assert (kernel.leading_log_joint(x) > expected + 1).any() == (backend == "torch" and spread > 1)
+    torch.testing.assert_close(kernel.log_joint(x).double(), expected, atol=1e-3, rtol=1e-5)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_collapsed_component_does_not_slow_the_others(dtype, monkeypatch):
+    monkeypatch.setattr(fused, "LIBRARY", None)
+    model = random_model(6, 5)
+    covariances = model.covariances.index_copy(0, torch.tensor([2]), 1e-12 * torch.eye(5).double()[None])
+    model = PenalizedGMM.from_parameters(model.weights, model.means, covariances)
+    x = model.sample(3000, seed=0).to(dtype)
+    kernel, expected = choose_kernel(mixture_of(model), x), naive_log_joint(model, x)
+    parts = {type(part).__name__: own.tolist() for part, own in zip(kernel.kernels, kernel.members, strict=True)}
+    assert parts == {"FullQuadraticKernel": [0, 1, 3, 4, 5], "CentredKernel": [2]}
+    torch.testing.assert_close(model.log_prob(x).double(), expected.logsumexp(1), atol=1e-3, rtol=0)
+    counts = e_step(mixture_of(model), Rows(x)).counts
+    torch.testing.assert_close(counts, expected.softmax(1).sum(0), atol=0.01, rtol=0)
+
+
+@pytest.mark.skipif(fused.LIBRARY is None, reason="the fused kernel was not built")
+@pytest.mark.parametrize(("spread", "dtype"), [(1, torch.float32), (3000, torch.float32), (1, torch.float64)])
+def test_many_tied_components_are_scored_as_spheres(spread, dtype):
+    model = random_model(130, 8, "tied", spread=spread)
+    x, ones = model.sample(4100, seed=0).to(dtype), torch.ones(4100, dtype=torch.float64)
+    kernel, expected = choose_kernel(mixture_of(model), x), naive_log_joint(model, x)
+    assert type(kernel).__name__ == "SpheredKernel"
+    tolerance = {"atol": 1e-3 if dtype == torch.float32 else 1e-9, "rtol": 0}
+    torch.testing.assert_close(kernel.log_density(x).double(), expected.logsumexp(1), **tolerance)
+    torch.testing.assert_close(kernel.assignments(x)[1].double(), expected.softmax(1).amax(1), **tolerance)
+    torch.testing.assert_close(expected.gather(1, kernel.labels(x)[:, None])[:, 0], expected.amax(1), **tolerance)
+    torch.testing.assert_close(kernel.tally(x, ones, ones, False)[1][:, 0], expected.softmax(1).sum(0), **tolerance)

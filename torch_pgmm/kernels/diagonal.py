@@ -17,10 +17,10 @@ class DiagonalKernel(SharedOriginKernel):
 
     cache_values = 2**21
 
-    def __init__(self, mixture: Mixture, dtype: torch.dtype) -> None:
+    def __init__(self, mixture: Mixture, dtype: torch.dtype, origin: Tensor | None = None) -> None:
         self._n_groups = -(-mixture.n_features // GROUP_WIDTH)
         self._width = -(-mixture.n_features // self._n_groups)
-        super().__init__(mixture, dtype, self._n_groups * (1 + 2 * self._width) + len(mixture))
+        super().__init__(mixture, dtype, self._n_groups * (1 + 2 * self._width) + len(mixture), origin)
         precisions, offsets = self._grouped(mixture.covariance.variances().reciprocal()), self._grouped(self.offsets)
         constants = -0.5 * (precisions * offsets**2).sum(2, keepdim=True)
         constants[:, -1, 0] += mixture.log_peaks()

@@ -3,7 +3,7 @@
 import ctypes
 import math
 import os
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_pgmm.density.covariance import Diagonal, Full, LowRank
 from torch_pgmm.density.mixture import Mixture
 from torch_pgmm.kernels import library, tied
-from torch_pgmm.kernels.base import Kernel
+from torch_pgmm.kernels.base import N_RANKED, TRUNCATED_MARGIN, Kernel, Ranking, Shortlists
 from torch_pgmm.runtime.checks import has_own_storage
 from torch_pgmm.runtime.threads import THREAD_BYTES
 
@@ -26,20 +26,14 @@ MAX_LOW_RANK_AS_FULL = 10  # columns, up to which a triangle takes fewer flops t
 # Beyond the third it cannot even tell which rows need float64. All three were found by experiment.
 FAITHFUL_CONDITIONING, ACCURATE_CONDITIONING, HOPELESS_CONDITIONING = 1e4, 4e6, 1e11
 WORK_PER_THREAD = 2**19  # multiply-adds: about 0.1 ms, which is what it costs to wake a thread
-# Nats below a row's best, from where a component is left out: where its share no longer shows in the float type, where
-# it is no candidate in a truncated pass (3e-4 of the best), and where only the best matters.
-MARGINS, TRUNCATED_MARGIN, LABEL_MARGIN = {torch.float32: 23.0, torch.float64: 37.0}, 8.0, 0.5
+# Nats below a row's best, from where a component is left out: where its share no longer shows in the float type, and
+# where only the best matters.
+MARGINS, LABEL_MARGIN = {torch.float32: 23.0, torch.float64: 37.0}, 0.5
 # Routing a row costs about 64 narrow components, or 2^14 entries of factors. It takes two tiles to sort anything.
 MIN_ROUTED_COMPONENTS, MIN_ROUTED_VALUES, MIN_ROUTED_ROWS = 64, 2**14, 2 * library.TILE
 N_PIVOTS = 32  # components, at most. A row goes by its best two, which makes about as many groups as there are tiles.
-
-
-class Shortlists(NamedTuple):
-    """What a row is scored against: its `candidates`, those of rows like it, and `n_others` that change by `turn`."""
-
-    candidates: Tensor  # (n, c): components, the likeliest first. After the first, -1 stands for none.
-    n_others: int
-    turn: int = 0
+MIN_PROBED_ROWS, PROBE_ROWS = 2**12, 32
+MAX_NEEDED_SHARE = 0.55  # of a distance, on average, before it shows that its component does not matter
 
 
 def why_absent() -> str | None:
@@ -106,16 +100,16 @@ class FusedKernel(Kernel):
 
     def log_density(self, rows: Tensor) -> Tensor:
         out = self._buffer("log_density", len(rows))
-        self._sweep(rows, self._route(rows), log_density=out)
+        self._sweep(rows, self._route_if_it_pays(rows), log_density=out)
         return out
 
     def labels(self, rows: Tensor) -> Tensor:
         ranked = _new_ranks(rows)
-        self._sweep(rows, self._route(rows), margin=LABEL_MARGIN, ranked=ranked)
+        self._sweep(rows, self._route_if_it_pays(rows), margin=LABEL_MARGIN, ranked=ranked)
         return ranked[:, 0].long()
 
     def assignments(self, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        ranked, shares, log_density = self._rank(rows)
+        ranked, shares, log_density = self._rank(rows, self._route_if_it_pays(rows))
         return ranked[:, 0].long(), shares[:, 0], log_density
 
     def draw(self, rows: Tensor, uniforms: Tensor) -> tuple[Tensor, Tensor]:
@@ -124,7 +118,7 @@ class FusedKernel(Kernel):
             parts = [Kernel.draw(self, rows[chunk], uniforms[chunk]) for chunk in self.chunks(len(rows))]
             drawn, log_joints = (torch.cat(part) for part in zip(*parts, strict=True))
             return drawn, log_joints
-        ranked, shares, log_density = self._rank(rows)
+        ranked, shares, log_density = self._rank(rows, self._route(rows))
         cumulative = shares.T.contiguous().cumsum(0)
         places = (cumulative[:-1] < uniforms.to(self.dtype) * cumulative[-1]).sum(0).unsqueeze(1)
         return ranked.gather(1, places)[:, 0].long(), shares.gather(1, places)[:, 0].log_().add_(log_density)
@@ -134,18 +128,11 @@ class FusedKernel(Kernel):
         self._sweep(self._rows, with_sums=True, responsibilities=responsibilities.to(self.dtype).contiguous())
 
     def absorb(self, rows: Tensor, weights: Tensor | None) -> Tensor:
-        return self._sweep(rows, self._route(rows), weights, with_sums=True)["totals"][0]
+        return self._sweep(rows, self._route_if_it_pays(rows), weights, with_sums=True)["totals"][0]
 
-    def absorb_ranked(
-        self, rows: Tensor, weights: Tensor | None, shortlists: Shortlists | None
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """As `absorb`, over `shortlists` if there are any.
-
-        Returns each row's likeliest components, (n, N_RANKED); the log-likelihood, which is a lower bound if components
-        were left untried; and the weight that is held by other components than those ranked.
-        """
+    def absorb_ranked(self, rows: Tensor, weights: Tensor | None, shortlists: Shortlists | None) -> Ranking:
         found = self._sweep(rows, shortlists or self._route(rows), weights, with_sums=True, ranked=_new_ranks(rows))
-        return found["ranked"], found["totals"][0], found["totals"][1]
+        return Ranking(found["ranked"], found["totals"][0], found["totals"][1])
 
     def tally(
         self, rows: Tensor, weights: Tensor, sampling_weights: Tensor, with_entropy: bool
@@ -178,11 +165,11 @@ class FusedKernel(Kernel):
             scatter = scatter.unflatten(1, (-1, d)).mT
         return self._packed.centres, sums[:, 0], sums[:, 1 : 1 + d], scatter
 
-    def _rank(self, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _rank(self, rows: Tensor, shortlists: Shortlists | None) -> tuple[Tensor, Tensor, Tensor]:
         """Each row's likeliest components, their shares, and its log-density."""
         ranked = _new_ranks(rows)
         shares, log_density = self._buffer("shares", *ranked.shape), self._buffer("log_density", len(rows))
-        self._sweep(rows, self._route(rows), ranked=ranked, ranked_shares=shares, log_density=log_density)
+        self._sweep(rows, shortlists, ranked=ranked, ranked_shares=shares, log_density=log_density)
         return ranked, shares, log_density
 
     def _route(self, rows: Tensor) -> Shortlists | None:
@@ -196,6 +183,17 @@ class FusedKernel(Kernel):
         spreads = Diagonal.from_variances(chosen.covariance.variances())
         router = FusedKernel(Mixture(torch.ones_like(chosen.weights), chosen.means, spreads), rows.dtype)
         return Shortlists(pivots.int()[router._sweep(rows, ranked=_new_ranks(rows))["ranked"][:, :2]], size)
+
+    def _route_if_it_pays(self, rows: Tensor) -> Shortlists | None:
+        """Not if a few of the rows show that the components overlap, so that distances could be given up only late."""
+        is_narrowed = self.dtype != self._rows_dtype  # to float32 on most tiles, which takes routing
+        if self._routes and len(rows) >= MIN_PROBED_ROWS and not is_narrowed:
+            probe, peaks = rows[:: len(rows) // PROBE_ROWS][:PROBE_ROWS], self.mixture.log_peaks().unsqueeze(1)
+            log_joint = self._sweep(probe, log_joint=self._buffer("probe", len(peaks), PROBE_ROWS))["log_joint"]
+            needed_shares = (peaks - log_joint.amax(0) + self._routed_margin) / (peaks - log_joint).clamp(min=1)
+            if needed_shares.clamp(0, 1).mean() > MAX_NEEDED_SHARE:
+                return None
+        return self._route(rows)
 
     def _sweep(
         self,
@@ -215,7 +213,8 @@ class FusedKernel(Kernel):
         size, d = components.size, components.n_features
         task = library.Task(ctypes.pointer(components), n_rows, rows_are_double=rows.dtype == torch.float64)
         task.others_are_double, task.wants_entropy = self.dtype == torch.float64, with_entropy
-        task.margin, task.float_limit = MARGINS[self.dtype], 0 if task.others_are_double else math.inf
+        task.margin = self._routed_margin if self._routes and n_rows >= MIN_PROBED_ROWS else MARGINS[self.dtype]
+        task.float_limit = 0 if task.others_are_double else math.inf
         arrays["rows"] = (rows if task.rows_are_double else rows.float()).resolve_neg().contiguous()
         shapes: dict[str, tuple[int, ...]] = {"totals": (library.N_TOTALS,)}  # of each thread's part
         if weights is not None:
@@ -265,7 +264,7 @@ def _address(array: Tensor) -> int:
 
 
 def _new_ranks(rows: Tensor) -> Tensor:
-    return rows.new_empty(len(rows), library.N_RANKED, dtype=torch.int32)
+    return rows.new_empty(len(rows), N_RANKED, dtype=torch.int32)
 
 
 def _n_threads(work: int, most: int) -> int:

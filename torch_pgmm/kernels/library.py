@@ -8,7 +8,7 @@ from importlib.util import find_spec
 INTERFACE = 3  # as in native/library.cpp
 INSTRUCTION_SETS = ("generic", "avx2", "avx512")
 FULL, DIAGONAL, LOW_RANK = range(3)
-TILE, N_RANKED, N_TALLIES, N_TOTALS = 256, 4, 4, 3  # as in native/task.h
+TILE, N_TALLIES, N_TOTALS = 256, 4, 3  # as in native/task.h
 
 
 class Components(ctypes.Structure):

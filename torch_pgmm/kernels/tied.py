@@ -9,13 +9,14 @@ from torch_pgmm.density.covariance import Pooled, Tied
 from torch_pgmm.density.mixture import Mixture
 from torch_pgmm.kernels.base import SharedOriginKernel
 
-FEWEST_FEATURES, FEWEST_COMPONENTS = 33, 4  # below either, the kernels for full covariances are as fast
+MIN_SHARED_FEATURES, MIN_SHARED_COMPONENTS = 33, 4  # below either, the kernels for full covariances are as fast
 
 
 def is_shared(mixture: Mixture) -> bool:
     """Whether this kernel suits. A trial of the search may give tied components unequal matrices for one step."""
     covariance, factor = mixture.covariance, mixture.covariance.factor
-    if not isinstance(covariance, Tied) or mixture.n_features < FEWEST_FEATURES or len(mixture) < FEWEST_COMPONENTS:
+    is_large = mixture.n_features >= MIN_SHARED_FEATURES and len(mixture) >= MIN_SHARED_COMPONENTS
+    if not (is_large and isinstance(covariance, Tied)):
         return isinstance(covariance, Pooled)
     return not factor.stride(0) or torch.equal(factor[1:], factor[:-1])
 
@@ -31,8 +32,8 @@ class TiedKernel(SharedOriginKernel):
     So a row costs d^2 / 2 once, and then d for each component. Only the pooled scatter is summed.
     """
 
-    def __init__(self, mixture: Mixture, dtype: torch.dtype) -> None:
-        super().__init__(mixture, dtype, len(mixture) + 3 * mixture.n_features)
+    def __init__(self, mixture: Mixture, dtype: torch.dtype, origin: Tensor | None = None) -> None:
+        super().__init__(mixture, dtype, len(mixture) + 3 * mixture.n_features, origin)
         self.chunk_rows = max(self.chunk_rows, 1040)  # a thinner product runs far below the peak
         centres = whitened(mixture.covariance.factor[0], self.offsets)
         self._constants = torch.add(mixture.log_peaks(), centres.square().sum(1), alpha=-0.5).to(dtype).unsqueeze(1)
@@ -46,6 +47,9 @@ class TiedKernel(SharedOriginKernel):
     def logits(self, rows: Tensor) -> Tensor:
         """Linear discriminants, which need no whitening."""
         return torch.addmm(self._constants, self._discriminants, (rows.to(self.dtype) - self._origin).T)
+
+    def labels(self, rows: Tensor) -> Tensor:
+        return self.logits(rows).max(0).indices
 
     @cached_property
     def _discriminants(self) -> Tensor:

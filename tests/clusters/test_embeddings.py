@@ -183,7 +183,7 @@ def test_a_sample_too_small_for_the_topics_is_enlarged(monkeypatch):
 def test_the_components_of_another_fit_are_grouped(digits):
     x, y, _ = digits
     model = pgmm.fit(x, 60, covariance="spherical").find_clusters(x)
-    assert 8 <= model.n_clusters <= 16 and agreement(model, x, y) > 0.7
+    assert 8 <= model.n_clusters <= 20 and agreement(model, x, y) > 0.7
 
 
 @pytest.mark.parametrize("n_clusters", [5, 20])

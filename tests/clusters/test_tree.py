@@ -30,7 +30,9 @@ def test_every_cut_is_scipys_with_the_heaviest_cluster_first(size, seed):
     for n in range(1, size + 1):
         cut = tree.cut(n, weights)
         assert cut.n_clusters == n and (np.diff(np.bincount(cut.labels, weights)) <= 0).all()
-        assert (together(cut.labels) == together(hierarchy.fcluster(tree.linkage, n, "maxclust"))).all()
+        # Before SciPy 1.15, "maxclust" never gives the two finest cuts of any tree.
+        height = np.r_[0, tree.linkage[:, 2]][size - n]
+        assert (together(cut.labels) == together(hierarchy.fcluster(tree.linkage, height, "distance"))).all()
 
 
 @settings(max_examples=25, derandomize=True, deadline=None)

@@ -69,9 +69,10 @@ def modularities(graph: csr_array, partitions: list[np.ndarray]) -> tuple[np.nda
 
 
 def majorities(parts: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """The commonest label in each part."""
-    size = labels.max() + 1
-    return np.bincount(parts * size + labels, minlength=(parts.max() + 1) * size).reshape(-1, size).argmax(1)
+    """The commonest label in each part, of which none is empty."""
+    votes = membership(parts).T.tocsr() @ membership(labels)
+    owners = np.repeat(np.arange(votes.shape[0]), np.diff(votes.indptr))
+    return votes.indices[np.lexsort((votes.indices, -votes.data, owners))[votes.indptr[:-1]]].astype(np.int64)
 
 
 def contracted(graph: csr_array, labels: np.ndarray) -> csr_array:
@@ -87,4 +88,7 @@ def membership(labels: np.ndarray) -> csr_array:
 
 
 def renumbered(labels: np.ndarray) -> np.ndarray:
+    """The same groups, numbered from 0 in the same order."""
+    if labels.max() > 16 * len(labels):  # as for pairs of labels, whose table would be large
+        return np.unique(labels, return_inverse=True)[1]
     return (np.cumsum(np.bincount(labels) > 0) - 1)[labels]

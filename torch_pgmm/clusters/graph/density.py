@@ -11,6 +11,7 @@ from torch_pgmm.density.covariance import covariance_from
 from torch_pgmm.density.covariance.base import cholesky
 from torch_pgmm.density.mixture import LOG_2PI, Mixture
 from torch_pgmm.density.rows import Rows
+from torch_pgmm.em.floor import variance_floor
 from torch_pgmm.runtime.devices import median
 
 TUNING_ROWS, SCORED_ROWS = 256, 2048  # that are left out in turn: to choose the shrinkage, and for p-values
@@ -71,14 +72,12 @@ def fit_density(rows: Rows, labels: Tensor, floor: Tensor, may_differ: bool) -> 
 
     Also returns, as rows of one column, the log-densities that some complete rows get from the others.
     """
-    size = int(labels.max()) + 1
+    size, weights, stride = int(labels.max()) + 1, rows.all_weights(), -(-len(rows) // SCORED_ROWS)
     counts, means = component_means(rows, labels, size)
-    weights, gaps = rows.all_weights(), rows.values - means.to(rows.values.dtype)[labels]
-    unit, stride = weights.mean(), -(-len(rows) // SCORED_ROWS)
-    variances = (gaps.square() * (weights / unit).to(gaps.dtype).unsqueeze(1)).nanmean(0).nan_to_num().maximum(floor)
-    parts = gaps.div_(variances.sqrt().to(gaps.dtype)), weights / unit, counts[labels] / unit
-    pooled, least = Residuals.of(*parts), (floor / variances).to(gaps.dtype)
-    root, scores, freedom = _shared(pooled, (median(variances, 0) / variances).to(gaps.dtype), least, stride)
+    gaps, variances = _standardised_gaps(rows, means.to(rows.values.dtype)[labels], floor)
+    parts = gaps, weights / weights.mean(), counts[labels] / weights.mean()
+    least = (floor / variances).to(gaps.dtype)
+    root, scores, freedom = _shared(Residuals.of(*parts), variances, least, stride)
     scored, roots = torch.arange(0, len(rows), stride, device=rows.device), root[None]
     if may_differ and size * root.numel() <= OWN_VALUES and 1 < size < len(rows) / rows.n_features:
         members = [(labels == component).nonzero()[:, 0] for component in range(size)]
@@ -92,9 +91,28 @@ def fit_density(rows: Rows, labels: Tensor, floor: Tensor, may_differ: bool) -> 
     return Mixture(counts / counts.sum(), means, covariance), held_out
 
 
-def _shared(pooled: Residuals, sphere: Tensor, floor: Tensor, stride: int) -> tuple[Tensor, Tensor, float]:
-    """The prior is nu imaginary rows with variances (1 - b) + b sphere. Returns as `fitted`, and its denominator."""
-    n, d = pooled.values.shape
+def left_out_scores(rows: Rows, labels: Tensor) -> Tensor:
+    """(n,): up to a constant, each row's log-density in its component without it. NaN for a row that is alone."""
+    counts, means = component_means(rows, labels, int(labels.max()) + 1)
+    gaps, variances = _standardised_gaps(rows, means[labels], floor := variance_floor(rows, is_settled=True))
+    pooled = Residuals.of(gaps, rows.all_weights(), counts[labels])
+    return _shared(pooled, variances, (floor / variances).to(gaps.dtype), 1)[1]
+
+
+def _standardised_gaps(rows: Rows, means: Tensor, floor: Tensor) -> tuple[Tensor, Tensor]:
+    """The rows less their (n, d) means, in units of the pooled standard deviations; and the (d,) pooled variances."""
+    weights, gaps = rows.all_weights(), rows.values - means.to(rows.values.dtype)
+    shares = (weights / weights.mean()).to(gaps.dtype).unsqueeze(1)
+    variances = (gaps.square() * shares).nanmean(0).nan_to_num().maximum(floor)
+    return gaps.div_(variances.sqrt().to(gaps.dtype)), variances
+
+
+def _shared(pooled: Residuals, variances: Tensor, floor: Tensor, stride: int) -> tuple[Tensor, Tensor, float]:
+    """The prior is nu imaginary rows with the `variances`, blended by b with their median.
+
+    Returns as `fitted`, and its denominator.
+    """
+    (n, d), sphere = pooled.values.shape, (median(variances, 0) / variances).to(floor.dtype)
 
     def fitted(prior_rows: float, share: float, stride: int) -> tuple[Tensor, Tensor]:
         ridge = (prior_rows * (1 - share + share * sphere)).maximum((pooled.freedom + prior_rows) * floor)

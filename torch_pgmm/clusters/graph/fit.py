@@ -59,10 +59,11 @@ def fit_embeddings(rows: Rows, floor: Tensor, random: Random, max_components: in
 
 def _density(rows: Rows, found: Partition, cells: np.ndarray, floor: Tensor, random: Random) -> tuple[Mixture, Rows]:
     """A first fit to the rows of the graph gives the others their components, and a bounded number then count too."""
-    fitted, labels = rows[found.drawn], torch.from_numpy(cells).to(rows.device)
+    fitted, labels = rows[found.near.drawn], torch.from_numpy(cells).to(rows.device)
     if len(fitted) < len(rows):
         first = fit_density(fitted, labels, floor, may_differ=False)[0]
-        index = torch.ones_like(rows.values[:, 0], dtype=torch.bool).index_fill_(0, found.drawn, False).nonzero()[:, 0]
+        is_other = torch.ones_like(rows.values[:, 0], dtype=torch.bool).index_fill_(0, found.near.drawn, False)
+        index = is_other.nonzero()[:, 0]
         weights = None if rows.weights is None else rows.weights[index]
         chosen, factors = draw(len(index), weights, MOST_VALUES // rows.n_features, random, rows.device)
         others = rows[index[chosen]].scaled(factors)

@@ -26,11 +26,14 @@ def nearest_neighbours(points: Tensor, k: int, stride: int = 1) -> Tensor:
     return torch.cat(found)
 
 
-def neighbour_graph(directions: Tensor) -> csr_array:
+def nearest_in_angle(units: Tensor) -> np.ndarray:
+    """The (n, k) neighbours of (n, r) unit vectors that the graph is made of, on the CPU."""
+    return nearest_neighbours(units, min(NEIGHBOURS, len(units) - 1)).cpu().numpy().astype(np.int32)
+
+
+def neighbour_graph(neighbours: np.ndarray) -> csr_array:
     """The symmetric (n, n) adjacency matrix. A row gives its j-th nearest neighbour a weight of 1 / (j + 2)."""
-    n = len(directions)
-    k = min(NEIGHBOURS, n - 1)
-    neighbours = nearest_neighbours(directions, k).cpu().numpy().astype(np.int32)
+    n, k = neighbours.shape
     weights = np.tile(1 / np.arange(3, k + 3, dtype=np.float32), n)
-    links = csr_array((weights, neighbours.ravel(), np.arange(n + 1, dtype=np.int32) * k), (n, n))
+    links = csr_array((weights, neighbours.flatten(), np.arange(n + 1, dtype=np.int32) * k), (n, n))
     return (links + links.T).tocsr()

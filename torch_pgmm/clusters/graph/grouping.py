@@ -28,12 +28,13 @@ def grouping(found: Partition, components: np.ndarray) -> Grouping:
     A join at resolution g has the height 1 / (1 + (g / g*)^(1/3)), where g* is the resolution of the clusters.
     """
     parents = renumbered(majorities(components, found.clusters))
-    tree, n_clusters = joins(found.points, found.graph, components, parents), int(parents.max()) + 1
+    tree, n_clusters = joins(found.near.points, found.graph, components, parents), int(parents.max()) + 1
     heights = 1 / (1 + np.cbrt([resolution / found.resolution for *_, resolution in tree]))
     n_within = len(parents) - n_clusters
     heights = np.r_[heights[:n_within].clip(max=0.499), heights[n_within:].clip(min=0.501)]
     merges = [(first, second, height) for (first, second, _), height in zip(tree, heights.tolist(), strict=True)]
-    return Grouping(merges, [n_clusters, *_other_levels(found, components, merges, n_clusters)])
+    levels = [n_clusters, *_other_levels(found, components, merges, n_clusters)]
+    return Grouping(merges, [*levels, 1] if found.may_be_one_group and n_clusters > 1 else levels)
 
 
 def group_components(mixture: Mixture, rows: Rows, random: Random) -> Grouping | None:
@@ -43,7 +44,7 @@ def group_components(mixture: Mixture, rows: Rows, random: Random) -> Grouping |
             return None
         if not (found := find_partition(rows := rows.to(mixture.means.device).distinct(), random)):
             return None
-        labels = scoring.score(mixture, rows.values[found.drawn], "marginalize", scoring.labels).cpu().numpy()
+        labels = scoring.score(mixture, rows.values[found.near.drawn], "marginalize", scoring.labels).cpu().numpy()
         merges, levels = grouping(found, renumbered(labels))
         used = np.unique(labels)
         # A component without rows joins the one that is nearest to it.
@@ -61,7 +62,7 @@ def _other_levels(found: Partition, components: np.ndarray, merges: list[Join], 
     bands = np.round(2 * np.log2(counts / n_clusters))  # only the longest lived of each half octave is tried
     tried = np.array([counts[bands == band][lifetimes[bands == band].argmax()] for band in np.unique(bands)], int)
     cuts = [branches(merges[: size - count], size)[components] for count in tried]
-    scores, levels = supports(found.points, found.graph, cuts) * lifetimes[tried - 2], [n_clusters]
+    scores, levels = supports(found.near.points, found.graph, cuts) * lifetimes[tried - 2], [n_clusters]
     for place in np.argsort(-scores, kind="stable"):
         if scores[place] > 0 and np.abs(np.log2(tried[place] / np.array(levels))).min() >= 0.5:
             levels.append(int(tried[place]))

@@ -30,9 +30,16 @@ from torch_pgmm.cli import main
 from torch_pgmm.data.files import Table
 from torch_pgmm.datasets import example_one
 from torch_pgmm.estimator import MixtureClustering, PenalizedGaussianMixture
+from torch_pgmm.kernels import fused
+from torch_pgmm.runtime.build import BUILD_LOG
 from torch_pgmm.training import PGMMModule
 
 X = example_one().sample(600, seed=0).double()  # of three components
+
+
+def the_kernel_is_built() -> None:
+    assert not BUILD_LOG.exists(), BUILD_LOG.read_text()
+    assert sys.platform == "win32" or fused.why_absent() is None
 
 
 def select_on_a_table() -> None:
@@ -156,6 +163,7 @@ def _write_ods(path: str, rows: list[list]) -> None:
 
 
 JOBS = [
+    the_kernel_is_built,
     select_on_a_table,
     select_on_embeddings,
     clusters_and_their_tree,

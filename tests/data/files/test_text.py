@@ -279,6 +279,8 @@ def test_a_fence_ends_a_long_table_and_keeps_the_line_numbers(table):
     assert read(table(f"```\n{rows}```\n7\n")).shape == (300_000, 1)
     with pytest.raises(ValueError, match="line 5, column 'b'"):
         read(table("Text\n```\na,b\n1,2\n3,4%\n```"))
+    with pytest.raises(ValueError, match="line 4: has 1 field"):
+        read(table(f"{CLEAN}```\n5,6\n"))
     with pytest.raises(ValueError, match="several fenced blocks"):
         read(table(f"```\n{CLEAN}```\nAnd:\n```\n{CLEAN}```\n"))
 

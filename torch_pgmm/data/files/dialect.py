@@ -88,6 +88,8 @@ def fenced_block(text: str) -> str | None:
     """The text of the first fenced block, below empty lines that keep the line numbers; None if there is no block."""
     if not (opening := find_fence(text)) or not (block := text[opening.end() :]).strip():
         return None
+    if any(map(is_number, re.split(r"[,;|\t\n]", text[: opening.start()]))):
+        return None  # rows above the fence must not be passed over as prose
     closing = find_fence(block)
     return "\n" * text.count("\n", 0, opening.end()) + block[: closing.start() if closing else None]
 

@@ -1,6 +1,7 @@
 """Groups of components are joined two at a time, across the widest neck first."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy.cluster.hierarchy import linkage
@@ -22,19 +23,20 @@ Join = tuple[int, int, float]  # a component of each of two groups, and the neck
 def widest_first(sample: Sample, deviations: np.ndarray) -> Iterator[Join]:
     """The joins that make one group of all components that have points. A joined group goes by its first component.
 
-    `deviations` is (K, d), in the columns. A group's widest neck is kept as an upper bound, and measured again only
-    when it leads, as in Müllner's (2011) generic algorithm.
+    `deviations` is (K, d), in the columns. Each group remembers its widest neck, and looks again only if that leads and
+    the other group has changed since, as in Müllner's (2011) generic algorithm.
     """
     groups = _Groups(sample, deviations)
-    bounds = np.array([groups.widest_neck(index)[1] for index in range(len(deviations))])
-    while bounds[first := int(bounds.argmax())] > ISLAND_NECK:
-        second, neck = groups.widest_neck(first)
-        if neck >= bounds[first]:
-            first, second = sorted((first, second))
-            yield first, second, neck
-            groups.join(first, second)
-            bounds[second], neck = 0, groups.widest_neck(first)[1]
-        bounds[first] = neck
+    necks = [groups.widest_neck(index) for index in range(len(deviations))]
+    widths = np.array([neck.width for neck in necks])
+    while widths[index := int(widths.argmax())] > ISLAND_NECK:
+        if groups.is_current(neck := necks[index]):
+            index, second = sorted((index, neck.other))
+            yield index, second, neck.width
+            groups.join(index, second, neck.ratio)
+            widths[second] = 0
+        necks[index] = groups.widest_neck(index)
+        widths[index] = necks[index].width
     yield from _nearest_first(sample, groups.group_of.copy())
 
 
@@ -56,6 +58,13 @@ def _nearest_first(sample: Sample, group_of: np.ndarray) -> Iterator[Join]:
             group_of[group_of == second] = first
 
 
+class _Neck(NamedTuple):
+    other: int  # the group at its far end
+    n_points: int  # of that group, when the neck was measured
+    ratio: float  # of the cut to the waists
+    width: float
+
+
 class _Groups:
     """Each goes by the index of one of its components."""
 
@@ -74,19 +83,22 @@ class _Groups:
         self._inner_ratios = np.ones(size)  # the least ratio at which each group was joined
         self.group_of = np.arange(size)
 
-    def widest_neck(self, index: int) -> tuple[int, float]:
-        """The other group, and the neck to it: ratio exp(GAP_ALLOWANCE / √points) / √(least ratio within either)."""
+    def widest_neck(self, index: int) -> _Neck:
+        """A neck's width is its ratio exp(GAP_ALLOWANCE / √points) / √(least ratio within either)."""
         others, ratios, cut_points = self._neighbours(index)
         if not len(others):
-            return index, 0.0
+            return _Neck(index, 0, 0.0, 0.0)
         points = (2 * cut_points + np.sqrt(self._waist_points[index] * self._waist_points[others] + 1)) / 3
         necks = ratios * np.exp(GAP_ALLOWANCE / np.sqrt(points))
         necks /= np.sqrt(np.minimum(self._inner_ratios[index], self._inner_ratios[others]))
-        return int(others[best := necks.argmax()]), float(necks[best])
+        other = int(others[best := necks.argmax()])
+        return _Neck(other, len(self._members[other]), float(ratios[best]), float(necks[best]))
 
-    def join(self, first: int, second: int) -> None:
-        others, ratios, _ = self._neighbours(first)
-        ratio = max(ratios[others.searchsorted(second)], LEAST_INNER_RATIO)
+    def is_current(self, neck: _Neck) -> bool:
+        return len(self._members[neck.other]) == neck.n_points
+
+    def join(self, first: int, second: int, ratio: float) -> None:
+        ratio = max(ratio, LEAST_INNER_RATIO)
         self._inner_ratios[first] = min(self._inner_ratios[first], self._inner_ratios[second], ratio)
         self.group_of[self.group_of == second] = first
         self._borders[first] = tuple(map(np.concatenate, zip(self._borders[first], self._borders[second], strict=True)))

@@ -55,6 +55,10 @@ MECHANISMS: dict[str, tuple[str, dict[str, Any]]] = {
         "dirty",
         {SCREEN + "fill_cells": nothing, SCREEN + "lone_rows": lambda *_: None},
     ),
+    "the search for small groups": (
+        "text text_found single_cell single_cell_found",
+        {"torch_pgmm.clusters.graph.partition.with_small_groups": lambda _, __, clusters, ___: clusters},
+    ),
     "the neighbour graph": ("single_cell", {"torch_pgmm.selection.structures.fit_embeddings": nothing}),
 }
 

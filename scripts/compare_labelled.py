@@ -1,5 +1,6 @@
 """Scores on labelled data with default settings, beside the peers. Prints Markdown tables.
 
+Clusters are scored by the adjusted Rand index, and by the share of classes found, which sees the small ones too.
 The sets and the peers' figures are read from the folder `labelled` within the one that PGMM_DATA_DIR names.
 """
 
@@ -10,11 +11,15 @@ import tempfile
 import time
 import warnings
 from collections.abc import Callable
+from functools import partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_numeric_dtype
 from sklearn.metrics import adjusted_rand_score, roc_auc_score
+from studies.embeddings import LONG_TAILS, classes_found, with_small_topics
 
 import torch_pgmm as pgmm
 
@@ -35,13 +40,26 @@ seconds <- system.time(fit <- Mclust(x, verbose=FALSE))[["elapsed"]]; cat(sprint
 
 def cluster_scores(x: np.ndarray, y: np.ndarray, seed: int) -> dict[str, object]:
     model, known = pgmm.select(x, seed=seed).model, y >= 0
+    clusters = model.predict_cluster(x).numpy()[known]
     return {
         "covariance": model.covariance,
         "K": model.n_components,
         "n_clusters": model.n_clusters,
         "`predict`": adjusted_rand_score(y[known], model.predict(x).numpy()[known]),
-        "`predict_cluster`": adjusted_rand_score(y[known], model.predict_cluster(x).numpy()[known]),
+        "`predict_cluster`": adjusted_rand_score(y[known], clusters),
+        "classes found": classes_found(y[known].astype(int), clusters),
     }
+
+
+def long_tails(folder: Path, seeds: int) -> pd.DataFrame:
+    """Small groups beside large ones, copied rows and overlapping windows. The seed changes the rows too."""
+    large, small = (load(folder / "text" / f"{name}.npz") for name in ("stackoverflow", "tweets"))
+    cases = {"4 topics of stackoverflow, and 30 of tweets with 15 rows": partial(with_small_topics, large, small)}
+    rows = []
+    for (name, make), seed in product((cases | LONG_TAILS).items(), range(seeds)):
+        x, y = make(seed)
+        rows.append({"input": name, "classes": len(np.unique(y))} | cluster_scores(x, y, seed))
+    return over_seeds(pd.DataFrame(rows), "input")
 
 
 def anomaly_scores(x: np.ndarray, y: np.ndarray, seed: int) -> dict[str, object]:
@@ -73,12 +91,24 @@ def beside_mclust(x: np.ndarray, y: np.ndarray, seed: int) -> dict[str, object]:
     return {"covariance": best.covariance, "K": best.n_components, "our BIC": best.bic, "mclust's BIC": bic, **figures}
 
 
+def load(path: Path) -> tuple[np.ndarray, np.ndarray]:
+    with np.load(path) as data:
+        return data["x"].astype(np.float32), data["y"]
+
+
 def measured(folder: Path, sets: pd.DataFrame, score: Callable[..., dict], seeds: int) -> pd.DataFrame:
+    """A row for each set."""
     rows = []
     for entry in sets.to_dict("records"):
-        with np.load(folder / entry["family"] / f"{entry['set']}.npz") as data:
-            rows += [entry | score(data["x"].astype(np.float32), data["y"], seed) for seed in range(seeds)]
-    return pd.DataFrame(rows)
+        x, y = load(folder / entry["family"] / f"{entry['set']}.npz")
+        rows += [entry | score(x, y, seed) for seed in range(seeds)]
+    return over_seeds(pd.DataFrame(rows), "family", "set")
+
+
+def over_seeds(results: pd.DataFrame, *keys: str) -> pd.DataFrame:
+    """The mean of each figure, and the first seed's covariance structure."""
+    rules = {name: "mean" if is_numeric_dtype(results[name]) else "first" for name in results if name not in keys}
+    return results.groupby(list(keys), sort=False).agg(rules).reset_index()
 
 
 def show(table: pd.DataFrame, digits: int) -> None:
@@ -92,8 +122,9 @@ def show(table: pd.DataFrame, digits: int) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("families", nargs="*", default=FAMILIES, help=f"Of {', '.join(FAMILIES)}.")
-    parser.add_argument("--seeds", type=int, default=1)
+    parser.add_argument("--seeds", type=int, default=3, help="Each figure is the mean over this many.")
     parser.add_argument("--each", action="store_true", help="Print every set too.")
+    parser.add_argument("--long-tails", action="store_true", help="Add small groups, copies and windows.")
     parser.add_argument("--mclust", action="store_true", help="Run mclust on the tables, for its BIC and time.")
     arguments = parser.parse_args()
     folder = Path(os.environ.get("PGMM_DATA_DIR", ""), "labelled")
@@ -106,7 +137,7 @@ def main() -> None:
     warnings.simplefilter("ignore")
 
     if len(clustered := sets[sets.family != "anomalies"]):
-        scores = ["`predict_cluster`", "`predict`", *PEERS.values()]
+        scores = ["`predict_cluster`", "classes found", "`predict`", *PEERS.values()]
         results = measured(folder, clustered, cluster_scores, arguments.seeds)
         if arguments.each:
             show(results[["family", "set", "covariance", "K", "n_clusters", *scores]], 2)
@@ -124,6 +155,13 @@ def main() -> None:
         scores = ["AUROC", "neighbours", "Ledoit-Wolf"]
         results.loc[len(results), ["set", *scores]] = ["mean", *results[scores].mean()]
         show(results[["set", "covariance", *scores, "median", "mean"]], 3)
+    if arguments.long_tails:
+        show(
+            long_tails(folder, arguments.seeds)[
+                ["input", "classes", "n_clusters", "`predict_cluster`", "classes found"]
+            ],
+            2,
+        )
     if arguments.mclust:
         results = measured(folder, peers[peers.family == "tables"], beside_mclust, 1)
         show(results[["set", "covariance", "K", "our BIC", "mclust's BIC", "our seconds", "mclust's seconds"]], 2)

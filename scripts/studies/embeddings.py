@@ -1,6 +1,7 @@
 """Generated embeddings with their labels: groups of very different sizes, copied rows, and overlapping windows."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -44,8 +45,23 @@ def classes_found(classes: np.ndarray, clusters: np.ndarray, least_rows: int = 8
     np.add.at(shared, (classes, clusters), 1)
     sizes = shared.sum(1)
     is_found = (2 * shared > sizes[:, None] + shared.sum(0) - shared).any(1)
-    return float(is_found[sizes >= least_rows].mean())
+    return float(is_found[is_counted].mean()) if (is_counted := sizes >= least_rows).any() else np.nan
 
 
 def _of_length_one(x: np.ndarray) -> np.ndarray:
     return (x / np.linalg.norm(x, axis=1, keepdims=True)).astype(np.float32)
+
+
+LONG_TAILS: dict[str, Callable[[int], Labelled]] = {  # each from a seed
+    "groups of 500, 500 and thirty of 12": partial(groups, [500, 500, *[12] * 30], 512, 0.7),
+    "groups of 600 // j, j = 1 to 60": partial(groups, [600 // j for j in range(1, 61)], 128, 0.5),
+    "groups of 300, 10, 10 and 10": partial(groups, [300, 10, 10, 10], 256, 0.3),
+    "4 groups of 100, and 2 rows with 200 copies": lambda seed: with_stock_rows(
+        groups([100] * 4, 384, 1, seed), 2, 200, seed
+    ),
+    "4 groups of 100, and 150 zero vectors": lambda seed: with_stock_rows(
+        groups([100] * 4, 384, 1, seed), 1, 150, seed, 0
+    ),
+    "speakers of 150 and 50 rows, windows of 4": partial(windows, [150, 50], 256, 4),
+    "one speaker of 200 rows, windows of 2": partial(windows, [200], 192, 2),
+}

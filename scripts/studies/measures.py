@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ import pandas as pd
 from sklearn.metrics import adjusted_rand_score
 
 import torch_pgmm as pgmm
+from studies.embeddings import classes_found
 from studies.families import FAMILIES
 from studies.public import PEER_BIC
 from torch_pgmm.datasets import example_one, example_two
@@ -87,12 +89,22 @@ def share_right(cases: Callable[[], Cases], **options: Any) -> float:
     return float(np.mean([pgmm.select(x, **options).model.n_components == k for x, k in cases()]))
 
 
-def mean_ari(cases: Callable[[], Cases], noise: bool = False, **options: Any) -> float:
+def mean_score(
+    score: Callable[[np.ndarray, np.ndarray], float],
+    cases: Callable[[], Cases],
+    noise: bool = False,
+    seeds: int = 1,
+    **options: Any,
+) -> float:
+    """Of the classes and the clusters of the labelled rows."""
     scores = []
-    for x, y in cases():
-        clusters = pgmm.select(x, **options).model.predict_cluster(x, noise=noise).numpy()
-        scores.append(adjusted_rand_score(y[y >= 0], clusters[y >= 0]))
+    for (x, y), seed in product(cases(), range(seeds)):
+        clusters = pgmm.select(x, seed=seed, **options).model.predict_cluster(x, noise=noise).numpy()
+        scores.append(score(y[y >= 0], clusters[y >= 0]))
     return float(np.mean(scores))
+
+
+mean_ari, mean_found = partial(mean_score, adjusted_rand_score), partial(mean_score, classes_found)
 
 
 def public(**options: Any) -> float:
@@ -129,5 +141,7 @@ MEASURES: dict[str, Callable[..., float]] = {
     "noise": noise,
     "agreement": agreement,
     "cytometry": partial(mean_ari, partial(labelled, "cytometry", every=4)),
-    **{name: partial(mean_ari, partial(labelled, name)) for name in ("blobs", "shapes", "umap", "single_cell", "text")},
+    **{name: partial(mean_ari, partial(labelled, name)) for name in ("blobs", "shapes", "umap")},
+    **{name: partial(mean_ari, partial(labelled, name), seeds=3) for name in ("single_cell", "text")},
+    **{f"{name}_found": partial(mean_found, partial(labelled, name), seeds=3) for name in ("single_cell", "text")},
 }

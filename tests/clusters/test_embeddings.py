@@ -11,10 +11,10 @@ from sklearn.datasets import load_digits
 from sklearn.metrics import adjusted_rand_score
 
 import torch_pgmm as pgmm
-from torch_pgmm.clusters.graph import partition
 from torch_pgmm.clusters.graph.density import Residuals, component_means
 from torch_pgmm.clusters.graph.fit import fit_embeddings
 from torch_pgmm.clusters.graph.graph import nearest_neighbours
+from torch_pgmm.clusters.graph.partition import find_partition
 from torch_pgmm.density.rows import Rows
 from torch_pgmm.estimator import MixtureClustering
 from torch_pgmm.runtime.devices import Random
@@ -104,14 +104,15 @@ def test_the_search_gets_what_it_does_better():
     assert embedded(few_gaussians) is embedded(many_scales) is embedded(load_digits().data[:, 18:30]) is None
 
 
-@pytest.mark.parametrize("searched_values", [2**17, 0], ids=["by the search", "by the graph"])
-def test_a_few_gaussians_keep_their_own_covariances(searched_values, monkeypatch):
-    monkeypatch.setattr(partition, "SEARCHED_VALUES", searched_values)
+@pytest.mark.parametrize("n_rare", [0, 20], ids=["by the search", "by the graph, for a small group"])
+def test_a_few_gaussians_keep_their_own_covariances(n_rare):
     truth = pgmm.PenalizedGMM.from_parameters(
         [1, 1, 1], 2 * normal(3, 36), (roots := normal(3, 36, 72, seed=1)) @ roots.mT / 72
     )
-    model, fresh = pgmm.select(truth.sample(2500, seed=0)).model, truth.sample(500, seed=1)
-    assert (model.n_components, model.n_clusters, model.covariance == "tied") == (3, 3, False)
+    x = torch.cat([truth.sample(2500, seed=0), 2 * normal(36, seed=2) + normal(n_rare, 36, seed=3)])
+    model, fresh, size = pgmm.select(x).model, truth.sample(500, seed=1), 3 + bool(n_rare)
+    assert (embedded(x) is not None) == bool(n_rare)
+    assert (model.n_components, model.n_clusters, model.covariance == "tied") == (size, size, False)
     assert (truth(fresh) - model(fresh)).mean() < 0.7
 
 
@@ -174,10 +175,11 @@ def test_the_neighbours_are_exact(n, k):
     assert torch.equal(nearest_neighbours(points, k), (points @ points.T).fill_diagonal_(-torch.inf).topk(k).indices)
 
 
-def test_a_sample_too_small_for_the_topics_is_enlarged(monkeypatch):
-    monkeypatch.setattr(partition, "GRAPH_ROWS", (200, 1600))
-    x, y = topics(2000, 50)
-    assert agreement(pgmm.select(x).model, x, y) > 0.99
+def test_a_sample_too_small_for_the_topics_is_enlarged():
+    for n_topics, n_drawn in ((50, 1600), (3, 200)):
+        x, y = topics(2000, n_topics)
+        found = find_partition(Rows(torch.from_numpy(x).repeat(1, 2)), Random(0), (200, 1600))
+        assert len(found.clusters) == n_drawn and adjusted_rand_score(y[found.near.drawn], found.clusters) > 0.99
 
 
 def test_the_components_of_another_fit_are_grouped(digits):

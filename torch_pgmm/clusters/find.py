@@ -1,4 +1,4 @@
-"""From a mixture and its rows to its clusters. docs/clusters.md states the method."""
+"""From a mixture and its rows to its clusters. docs/internals/clusters.md states the method."""
 
 import numpy as np
 import torch
@@ -48,7 +48,7 @@ def find_clusters(mixture: Mixture, rows: Rows, random: Random) -> Clusters:
 
 
 def own_clusters(mixture: Mixture) -> Clusters:
-    """Each component alone, under a tree found on the mixture's own draws: for want of real rows."""
+    """Each component alone, under a tree that is found on the mixture's own draws, since no real rows are at hand."""
     draws = Rows(queries.sample(mixture, min(500 * len(mixture), 2**14), 0)[0])
     tree = find_clusters(mixture, draws, Random(0))
     return Clusters(np.arange(len(mixture)), tree.linkage, tuple(dict.fromkeys([len(mixture), *tree.levels])))

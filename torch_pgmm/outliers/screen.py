@@ -11,19 +11,19 @@ from torch import Tensor
 from torch_pgmm.density.rows import Rows
 from torch_pgmm.runtime.devices import median
 
-GAP = 100.0  # how many times as far from the median as all the others a lone value must lie
-STREAM_GAP = 1e4  # the same within a batch, where a rare group shows only one row at a time
+FILL_RATIO = 100.0  # how many times as far from the median as all the others a lone value must lie
+BATCH_FILL_RATIO = 1e4  # the same within a batch, where a rare group shows only one row at a time
 ORDINARY_VALUES = 10  # distinct ones for each fill value, without which a column has no scale to judge by
-MOST_ASIDE = 0.25  # of the rows; more are a part of the data, which the user must see to
-FAR = 4.0  # how many times as far from the median as nine rows in ten a lone row must lie
-FEWEST_ROWS = 4.5  # of a group
+MOST_FILLED_SHARE = 0.25  # of the rows; more are a part of the data, which the user must see to
+LONE_RATIO = 4.0  # how many times as far from the median as nine rows in ten a lone row must lie
+FEWEST_GROUP_ROWS = 4.5  # five rows, with room for rounding in their weights
 SCALE_ROWS, MOST_FAR_ROWS, NAMED_CELLS = 256, 256, 5
 
 Cells = list[tuple[int, Tensor]]  # columns, each with row numbers
 
 
 class Aside(NamedTuple):
-    """What a search is spared."""
+    """The rows that are kept from the search."""
 
     lone: Rows  # far from all others; they shape the background
     filled: float = 0.0  # the weight of the rows with a fill value, which would stretch it beyond use
@@ -36,7 +36,7 @@ class Aside(NamedTuple):
 def screen(rows: Rows, columns: Sequence[str] | None = None) -> tuple[Rows, Aside]:
     """The rows to search, and the others. It warns of fill values."""
     filled = 0.0
-    if cells := fill_cells(rows.values, GAP):
+    if cells := fill_cells(rows.values, FILL_RATIO):
         is_filled = _rows_among(cells, rows)
         _warn(cells, rows.values, columns, 0 if rows.sampling_weights is None else None, bool(is_filled.any()))
         rows, filled = rows[~is_filled], float(rows.all_weights()[is_filled].sum())
@@ -57,12 +57,12 @@ def lone_rows(rows: Rows) -> Tensor | None:
     parts = rows.values.split(max(2**18 // rows.n_features, 1))
     radii = torch.cat([(part - centres).mul_(units).nan_to_num_(0).norm(dim=1) for part in parts])
     outer = radii.topk(len(rows) // 10 + 1)
-    if not (n_far := min(int((outer.values > FAR * outer.values[-1].clamp(min=1)).sum()), MOST_FAR_ROWS)):
+    if not (n_far := min(int((outer.values > LONE_RATIO * outer.values[-1].clamp(min=1)).sum()), MOST_FAR_ROWS)):
         return None
     places, others = outer.indices[:n_far], outer.indices[: 4 * MOST_FAR_ROWS]
     points = ((rows.values[others] - centres) * units).nan_to_num(0)
     is_near = torch.cdist(points[:n_far], points) < radii[places, None] / 2
-    is_lone = (is_near * rows.as_counts().all_weights()[others]).sum(1) < FEWEST_ROWS
+    is_lone = (is_near * rows.as_counts().all_weights()[others]).sum(1) < FEWEST_GROUP_ROWS
     return torch.zeros_like(radii, dtype=torch.bool).index_put((places,), is_lone) if is_lone.any() else None
 
 
@@ -83,11 +83,11 @@ class BatchScreen:
         if values.isinf().any():  # for the step to refuse
             return rows
         judged = Rows(values if self._earlier is None else torch.cat([values, self._earlier.to(values)]))
-        found = fill_cells(judged.values, STREAM_GAP)
+        found = fill_cells(judged.values, BATCH_FILL_RATIO)
         is_aside = _rows_among(found, judged)
         self._earlier = judged.values[:SCALE_ROWS].clone()
         if len(judged) >= SCALE_ROWS:
-            self._bounds = GAP * judged.values[~is_aside].nan_to_num().abs().amax(0)
+            self._bounds = FILL_RATIO * judged.values[~is_aside].nan_to_num().abs().amax(0)
         if not (is_aside := is_aside[: len(rows)]).any():
             return rows
         own = [(column, places[places < len(rows)]) for column, places in found if column not in self._named]
@@ -135,7 +135,7 @@ def _rows_among(cells: Cells, rows: Rows) -> Tensor:
     is_aside = torch.zeros(len(rows), dtype=torch.bool, device=rows.device)
     for _, places in cells:
         is_aside.index_fill_(0, places, True)
-    return is_aside & (rows.all_weights()[is_aside].sum() <= MOST_ASIDE * rows.total_weight)
+    return is_aside & (rows.all_weights()[is_aside].sum() <= MOST_FILLED_SHARE * rows.total_weight)
 
 
 def _warn(cells: Cells, values: Tensor, columns: Sequence[str] | None, first_row: int | None, are_aside: bool) -> None:

@@ -14,7 +14,7 @@ from torch_pgmm.em.steps import e_step, log_joints, m_step
 from torch_pgmm.kernels import scoring
 from torch_pgmm.outliers.background import broad_component, has_room_for_background, overall_moments, with_background
 from torch_pgmm.outliers.p_values import background_probability
-from torch_pgmm.outliers.screen import FEWEST_ROWS, Aside
+from torch_pgmm.outliers.screen import FEWEST_GROUP_ROWS, Aside
 from torch_pgmm.runtime.devices import Random, full_precision
 from torch_pgmm.runtime.transfers import CPU, transferred
 
@@ -53,7 +53,7 @@ def separate(
     with full_precision(rows.device):
         weights, log_dets, variances, overall = _on_host(*_outline(mixture))
         counts = weights * max(rows.total_weight, len(rows))
-        is_stray = counts < min(FEWEST_ROWS, float(weights @ counts) / 4)  # unless all components are small
+        is_stray = counts < min(FEWEST_GROUP_ROWS, float(weights @ counts) / 4)  # unless all components are small
         if not has_room_for_background(mixture):  # stray rows are then left with a low density
             kept = np.flatnonzero(~is_stray).tolist()
             return Separated(_picked(mixture, kept), None, rows, kept)

@@ -10,10 +10,10 @@ from scipy.sparse import csr_array, triu
 from torch_pgmm.runtime.devices import Random
 
 FINEST_ROWS = 24  # the first resolution is the number of rows over this, which gives groups of 3 to 10 rows
-COARSEST, STEP = 0.02, 2**0.5  # the last resolution, and the ratio between two
+LOWEST_RESOLUTION, RESOLUTION_STEP = 0.02, 2**0.5
 MOVING_SHARE = 0.7  # of the nodes in a sweep: if all moved at once, neighbours would swap places for ever
 SWEEPS = 5  # after which few nodes still move
-PARTS = 8  # the least number of parts of a group, on average, that are moved as one
+FEWEST_PARTS = 8  # the least number of parts of a group, on average, that are moved as one
 
 
 def resolution_path(graph: csr_array, random: Random) -> list[tuple[float, np.ndarray]]:
@@ -26,12 +26,12 @@ def resolution_path(graph: csr_array, random: Random) -> list[tuple[float, np.nd
     resolution = max(n / FINEST_ROWS, 2.0)
     path = [(resolution, labels := moved(graph, np.arange(n), resolution, random))]
     groups = contracted(graph, labels)
-    while (resolution := resolution / STEP) > COARSEST and labels.any():
+    while (resolution := resolution / RESOLUTION_STEP) > LOWEST_RESOLUTION and labels.any():
         joined = moved(groups, np.arange(groups.shape[0]), resolution, random)
         if (size := joined.max() + 1) == groups.shape[0]:
             continue
         labels = joined[labels]
-        if finer := [earlier for _, earlier in path if earlier.max() >= PARTS * size]:
+        if finer := [earlier for _, earlier in path if earlier.max() >= FEWEST_PARTS * size]:
             parts = renumbered(finer[-1] * size + labels)
             labels = moved(contracted(graph, parts), majorities(parts, labels), resolution, random)[parts]
         path.append((resolution, labels := moved(graph, labels, resolution, random, sweeps=1)))

@@ -15,7 +15,7 @@ from torch_pgmm.em.floor import variance_floor
 from torch_pgmm.runtime.devices import median
 
 TUNING_ROWS, SCORED_ROWS = 256, 2048  # that are left out in turn: to choose the shrinkage, and for p-values
-STRIDE = 3.0  # the ratio between two amounts of shrinkage that are tried
+SHRINKAGE_STEP = 3.0  # the ratio between two amounts of shrinkage that are tried
 SPHERICAL_SHARES = (1e-4, 0.01, 0.3, 0.9)
 OWN_VALUES = 2**22  # K d^2, up to which components may have covariances of their own
 OWN_GAIN = 0.01  # in held-out log-likelihood for each value, for which those are worth their size
@@ -122,8 +122,9 @@ def _shared(pooled: Residuals, variances: Tensor, floor: Tensor, stride: int) ->
     def score(prior_rows: float, share: float) -> float:
         return _robust_mean(fitted(prior_rows, share, max(n // TUNING_ROWS, 1))[1])
 
-    prior_rows = _climb(lambda rows: score(rows, SPHERICAL_SHARES[2]), d / STRIDE, n)
-    shares = SPHERICAL_SHARES if sphere.max() > STRIDE * sphere.min() else SPHERICAL_SHARES[2:3]  # else all are alike
+    prior_rows = _climb(lambda rows: score(rows, SPHERICAL_SHARES[2]), d / SHRINKAGE_STEP, n)
+    do_widths_differ = sphere.max() > SHRINKAGE_STEP * sphere.min()
+    shares = SPHERICAL_SHARES if do_widths_differ else SPHERICAL_SHARES[2:3]
     share = max(shares, key=lambda share: score(prior_rows, share))
     prior_rows = _climb(lambda rows: score(rows, share), prior_rows, n)
     return *fitted(prior_rows, share, stride), pooled.freedom + prior_rows
@@ -154,7 +155,7 @@ def _own(
 def _climb(score: Callable[[float], float], start: float, n_rows: int) -> float:
     """The number of prior rows at the nearest peak. With fewer than 1e-4 for each row, float32 could not factorise."""
     best = max(start, 1e-4 * n_rows)
-    for step in (STRIDE, 1 / STRIDE):
+    for step in (SHRINKAGE_STEP, 1 / SHRINKAGE_STEP):
         while 1e-4 * n_rows < best * step < 100 * n_rows and score(best * step) > score(best) + 0.01:
             best *= step
     return best

@@ -20,7 +20,7 @@ from torch_pgmm.density.rows import Rows, draw
 from torch_pgmm.kernels import scoring
 from torch_pgmm.runtime.devices import Random, full_precision
 
-MOST_VALUES = 2**22  # in the rows beside the graph's that the density is fitted to: 11,000 rows of 384 columns
+MOST_EXTRA_VALUES = 2**22  # in the rows beside the graph's that the density is fitted to: 11,000 rows of 384 columns
 
 
 class Embedded(NamedTuple):
@@ -65,7 +65,7 @@ def _density(rows: Rows, found: Partition, cells: np.ndarray, floor: Tensor, ran
         is_other = torch.ones_like(rows.values[:, 0], dtype=torch.bool).index_fill_(0, found.near.drawn, False)
         index = is_other.nonzero()[:, 0]
         weights = None if rows.weights is None else rows.weights[index]
-        chosen, factors = draw(len(index), weights, MOST_VALUES // rows.n_features, random, rows.device)
+        chosen, factors = draw(len(index), weights, MOST_EXTRA_VALUES // rows.n_features, random, rows.device)
         others = rows[index[chosen]].scaled(factors)
         labels = torch.cat([labels, scoring.score(first, others.values, "marginalize", scoring.labels)])
         fitted = Rows.join([fitted, others])

@@ -21,7 +21,7 @@ from torch_pgmm.density.rows import Rows, draw
 from torch_pgmm.runtime.devices import Random
 
 GRAPH_ROWS = (8192, 32768)  # the graph's cost grows as their square, so the larger is only for many small clusters
-UNDERSAMPLED = 0.1  # the share of rows in clusters smaller than a neighbourhood that calls for the larger
+UNDERSAMPLED_SHARE = 0.1  # the share of rows in clusters smaller than a neighbourhood that calls for the larger
 LEAST_SUPPORT = 0.03  # one smooth cloud gets up to 0.02 at some level, and the weakest public embeddings 0.07
 RECORDING_ROWS = 64  # clusters no larger may each be the windows of one recording
 CELL_ROWS, MOST_CELLS = 16, 256  # the mean size of a cell, and their number unless the clusters are over half as many
@@ -74,16 +74,19 @@ class Partition:
         return moved(within, renumbered(labels * n_clusters + self.clusters), resolution, random)
 
 
-def find_partition(rows: Rows, random: Random) -> Partition | None:
-    """Of distinct rows, or None if they are for the criterion's search. On the graph each row counts once."""
+def find_partition(rows: Rows, random: Random, sample_sizes: tuple[int, ...] = GRAPH_ROWS) -> Partition | None:
+    """Of distinct rows, or None if they are for the criterion's search. On the graph each row counts once.
+
+    The graph takes the first of the `sample_sizes` that is large enough for the clusters.
+    """
     if not suits_graph(rows, random):
         return None
     copied = much_copied(rows)
-    for size in GRAPH_ROWS:
-        drawn = _with(draw(len(rows), None, size, random, rows.device)[0], copied)
+    for size in sample_sizes:
+        drawn = _union(draw(len(rows), None, size, random, rows.device)[0], copied)
         found = _best_level(_independent_rows(rows, drawn, copied, random), random)
         sizes = np.bincount(found.clusters)
-        if len(rows) < 1.25 * size or sizes[sizes < NEIGHBOURS].sum() < UNDERSAMPLED * size:
+        if len(rows) < 1.25 * size or sizes[sizes < NEIGHBOURS].sum() < UNDERSAMPLED_SHARE * size:
             break
     found = _with_small_groups(found)
     smooth = without_false_borders(found.near.points, found.graph, found.clusters)
@@ -101,7 +104,7 @@ def _independent_rows(rows: Rows, drawn: Tensor, copied: Tensor, random: Random)
     if (runs := find_runs(directions(near.points).cpu().numpy(), near.neighbours)) is None:
         return near
     if (kept := spaced_rows(near.undamped.cpu().numpy(), *runs)) is not None:
-        near = Neighbourhoods.of(rows, _with(drawn[torch.from_numpy(kept).to(rows.device)], copied), random)
+        near = Neighbourhoods.of(rows, _union(drawn[torch.from_numpy(kept).to(rows.device)], copied), random)
     return near._replace(has_runs=True)
 
 
@@ -144,5 +147,5 @@ def _with_far_copies(found: Partition, rows: Rows, copied: Tensor) -> Partition:
     return replace(found, clusters=renumbered(np.where(is_far, clusters.max() + is_far.cumsum(), clusters)))
 
 
-def _with(drawn: Tensor, others: Tensor) -> Tensor:
+def _union(drawn: Tensor, others: Tensor) -> Tensor:
     return torch.cat([drawn, others]).unique() if len(others) else drawn

@@ -8,7 +8,7 @@ from torch_pgmm.density.rows import Rows
 from torch_pgmm.runtime.devices import Random
 
 HIGH_DIMENSION = 20.0  # on public tables of 20 to 27 the graph and the criterion's search do alike
-FEWEST_ROWS, PROBED_ROWS = 32, 512
+FEWEST_GRAPH_ROWS, PROBED_ROWS = 32, 512
 MANY_SCALES = 0.8  # see `_scale_spread`: embeddings and single cells have 0.2 to 0.5, word counts 1, image patches 2
 ROWS_FOR_SCALES = 10  # for each column, with which components can have covariances of their own
 SCALE_NEIGHBOUR = 5  # far enough that near copies of a row do not count
@@ -25,7 +25,7 @@ def suits_graph(rows: Rows, random: Random) -> bool:
     Rows of many scales, such as image patches, are what free covariances describe well. Their spread of scales is
     taken both in the columns' own units and in balanced ones, so that one wide column does not decide.
     """
-    if not may_suit_graph(rows.n_features) or len(rows) < FEWEST_ROWS:
+    if not may_suit_graph(rows.n_features) or len(rows) < FEWEST_GRAPH_ROWS:
         return False
     values = rows.values[random.subset(len(rows), min(len(rows), PROBED_ROWS), rows.device)]
     moments = local_moments(leading_subspace(points := balanced(values), random))

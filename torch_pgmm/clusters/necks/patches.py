@@ -13,8 +13,8 @@ from torch_pgmm.clusters.necks.graph import principal_scores
 from torch_pgmm.clusters.necks.joins import Join
 from torch_pgmm.clusters.necks.sample import Sample
 
-BLURRED = 0.2  # a share of the posterior. Crossing Gaussians lose about 0.15 to each other, and a blob's patches 0.3
-SIGNIFICANT = 2.5  # standard errors. Three crossing Gaussians seldom reach it, and an arc of 300 rows does
+PATCH_BLUR = 0.2  # a share of the posterior. Crossing Gaussians lose about 0.15 to each other, and a blob's patches 0.3
+PATCH_Z_SCORE = 2.5  # standard errors. Three crossing Gaussians seldom reach it, and an arc of 300 rows does
 CHANCE_BRANCHES = 2  # of the K - 1 in a tree, that may pass a test by chance
 FEW_COMPONENTS = 4  # in a branch, beyond twice which the bar for blur rises toward its full height
 POOLED_COMPONENTS = 256  # at most, whose moments stand for those of a larger set
@@ -61,24 +61,24 @@ class Evidence:
         """For components of a shape that valleys set off, and that holds this `share` of the data. One sign is enough.
 
         They are blurred into each other; they are flat, as the pieces of a curve or a bar are; or they overlap
-        somewhat and are not Gaussian, as in a skewed or heavy-tailed blob. The burden of proof rises with the share,
+        somewhat and are not Gaussian, as in a skewed or heavy-tailed blob. The bars rise with the share,
         since in a shape that holds all rows the components are the only structure there is, and with the number of
         branches that are tested.
         """
         size, d = self._sample.centres.shape
-        burden, by_chance = (1 + share) / 2, -ndtri(min(CHANCE_BRANCHES / size, 0.5))
+        strictness, by_chance = (1 + share) / 2, -ndtri(min(CHANCE_BRANCHES / size, 0.5))
         blur = (self._confusion @ np.bincount(members, minlength=size))[members].mean()
         # Among many Gaussians each has neighbours all round, which blur it as much as a halo blurs its core.
-        if blur > BLURRED * max(burden, 1 - FEW_COMPONENTS / len(members)):
+        if blur > PATCH_BLUR * max(strictness, 1 - FEW_COMPONENTS / len(members)):
             return True
         flatness, mean_flatness, skew = self._z_scores(members)
         # Of many axes one is often flat, so a curve's flatness counts for less among them.
-        if max(flatness / math.sqrt(d / 2), mean_flatness) > max(SIGNIFICANT * burden, by_chance):
+        if max(flatness / math.sqrt(d / 2), mean_flatness) > max(PATCH_Z_SCORE * strictness, by_chance):
             return True
-        if blur <= BLURRED / 2 * share**2:
+        if blur <= PATCH_BLUR / 2 * share**2:
             return False
         # Skew is mostly a trait of the columns, so what all components show together counts for each shape.
-        return math.hypot(max(skew, self._overall_skew, 0), flatness) > max(SIGNIFICANT, by_chance + 0.5)
+        return math.hypot(max(skew, self._overall_skew, 0), flatness) > max(PATCH_Z_SCORE, by_chance + 0.5)
 
     def _z_scores(self, members: np.ndarray) -> tuple[float, float, float]:
         """The flatness on the longest axis, that on all axes, and the skew: each about N(0, 1) for Gaussians.

@@ -1,4 +1,4 @@
-"""The few thousand points on which components are grouped."""
+"""The points on which components are grouped."""
 
 from dataclasses import dataclass
 
@@ -21,10 +21,10 @@ COMPONENT_POINTS = 40  # at least, so that a rare component has a shape
 ALL_COMPONENT_POINTS = 20_000  # their total, as long as that leaves each more than the smallest cluster
 NEGLIGIBLE_LOG_ODDS = 9.0  # against the likeliest component, beyond which a posterior counts as 0
 SMALLEST_CLUSTER = 5  # points. Fewer cannot show a shape, and go with the nearest component
-FEWEST_DISTINCT = 512  # rows. Fewer may be a table of counts, whose repeats are drawn up to this many points
+FEWEST_DISTINCT_ROWS = 512  # rows. Fewer may be a table of counts, whose repeats are drawn up to this many points
 MOST_AXES = 16  # beyond this a k-d tree is slower than comparing all pairs
 LEAST_SPREAD = 0.05  # the variance of the means along an axis that is kept, over that within the components
-MOST_WHITENED = 256  # columns. Whitening takes their cube, so of more only the span of the means is looked at
+MOST_WHITENED_COLUMNS = 256  # columns. Whitening takes their cube, so of more only the span of the means is looked at
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ def draw_sample(mixture: Mixture, rows: Rows) -> Sample:
     labels, weights = labels.astype(int), _array(rows.all_weights())
     each = min(COMPONENT_POINTS, max(ALL_COMPONENT_POINTS / len(mixture), 1.5 * SMALLEST_CLUSTER))
     shares, least = weights / weights.sum(), each * weights / np.bincount(labels, weights)[labels]
-    copies = np.minimum(weights / _array(rows.all_sampling_weights()), np.maximum(FEWEST_DISTINCT * shares, least))
+    copies = np.minimum(weights / _array(rows.all_sampling_weights()), np.maximum(FEWEST_DISTINCT_ROWS * shares, least))
     size = min(POINTS_PER_ROOT * len(mixture) ** 0.5, PROPORTIONAL_POINTS)
     expected, order = np.minimum(np.maximum(size * shares, least), copies.clip(1)), np.lexsort((densities, labels))
     drawn = np.repeat(order, np.diff(np.floor(expected[order].cumsum() + 0.5), prepend=0).astype(int))
@@ -116,7 +116,7 @@ def _coordinates(
     )
     origin, unit = means[weights.argmax()], (weights @ variances).sqrt()
     values, means = (values - origin) / unit, (means - origin) / unit
-    if values.shape[1] > min(len(values), MOST_WHITENED):
+    if values.shape[1] > min(len(values), MOST_WHITENED_COLUMNS):
         span = torch.linalg.qr(means.T).Q
         values, means = values @ span, means @ span
     residuals, (n, d) = (values - means[labels]) * torch.from_numpy(masses).sqrt()[:, None], values.shape

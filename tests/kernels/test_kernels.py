@@ -128,7 +128,7 @@ def test_a_pooled_matrix_gives_the_statistics_scores_and_gradients_of_its_copies
     torch.testing.assert_close(*(torch.autograd.grad(autograd.log_density(each, x).sum(), x) for each in both))
 
 
-@pytest.mark.parametrize("spread", [0.1, 0.7, 1.5])
+@pytest.mark.parametrize("spread", [0.1, 0.7, 1.5, 5])
 def test_screening_wide_components_changes_no_answer(spread, backend):
     """The compiled kernel routes the rows unless they overlap, and torch picks them by their first coordinates."""
     model = random_model(12, 64, spread=spread)

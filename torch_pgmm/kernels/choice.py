@@ -71,10 +71,10 @@ def choose_kernel(
     options = _options(mixture, rows.dtype, for_fitting)
     best = _first_accurate(options, terms)
     # Most GPUs are far slower in float64, and a CPU only twice, which does not pay for two kernels.
-    is_fast = best is not None and (best.dtype == rows.dtype or rows.is_cpu)
-    if is_fast or any(option.kernel is tied.TiedKernel for option in options):
+    is_fast = best is not None and (best.dtype == options[0].dtype or rows.is_cpu)
+    if is_fast or not options or options[0].kernel is tied.TiedKernel:
         return _made(best, mixture, None)
-    return _by_component(mixture, rows.dtype, options)
+    return _by_component(mixture, options)
 
 
 def choose_truncated_kernel(
@@ -129,7 +129,7 @@ def _made(option: Option | None, mixture: Mixture, origin: Tensor | None) -> Ker
     return CentredKernel(mixture) if option is None else option.kernel(mixture, option.dtype, origin)
 
 
-def _by_component(mixture: Mixture, dtype: torch.dtype, options: list[Option]) -> Kernel:
+def _by_component(mixture: Mixture, options: list[Option]) -> Kernel:
     """Up to three parts: the components that bear float32, those that bear float64, and those that must be centred."""
     origin, terms = cancellations_about_median(mixture)
     if not math.isfinite(sum(terms)):
@@ -145,7 +145,7 @@ def _by_component(mixture: Mixture, dtype: torch.dtype, options: list[Option]) -
     order = torch.tensor([k for part in parts.values() for k in part], device=origin.device)
     members = order.split([len(part) for part in parts.values()])
     kernels = [_made(option, mixture[own], origin) for option, own in zip(chosen, members, strict=True)]
-    return MixedPrecisionKernel(mixture, torch.promote_types(dtype, torch.float32), members, kernels)
+    return MixedPrecisionKernel(mixture, options[0].dtype, members, kernels)
 
 
 def _dot_product_limit(n_terms: int) -> float:

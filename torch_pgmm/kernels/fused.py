@@ -3,7 +3,8 @@
 import ctypes
 import math
 import os
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -22,9 +23,9 @@ LIBRARY = library.load()
 MAX_FULL_FEATURES, MAX_FEATURES, MAX_GENERIC_FEATURES, MAX_RANK = 256, 1024, 96, 32
 MAX_LOW_RANK_AS_FULL = 10  # columns, up to which a triangle takes fewer flops than the two products with the loadings
 # Rounding grows with a component's conditioning: the sum over columns of variance x precision. Up to the first limit,
-# float32 follows float64 step for step. Up to the second, over the columns, it keeps log-densities within 1e-3.
-# Beyond the third it cannot even tell which rows need float64. All three were found by experiment.
-FAITHFUL_CONDITIONING, ACCURATE_CONDITIONING, HOPELESS_CONDITIONING = 1e4, 4e6, 1e11
+# all rows are worked in float32. Up to the second, divided by the columns, float32 keeps log-densities within 1e-3, so
+# only a tile that meets a worse component takes float64. Beyond the third all do. All three were found by experiment.
+FLOAT32_CONDITIONING, TILE_CONDITIONING, FLOAT64_CONDITIONING = 1e4, 4e6, 1e11
 WORK_PER_THREAD = 2**19  # multiply-adds: about 0.1 ms, which is what it costs to wake a thread
 # Nats below a row's best, from where a component is left out: where its share no longer shows in the float type, and
 # where only the best matters.
@@ -33,7 +34,17 @@ MARGINS, LABEL_MARGIN = {torch.float32: 23.0, torch.float64: 37.0}, 0.5
 MIN_ROUTED_COMPONENTS, MIN_ROUTED_VALUES, MIN_ROUTED_ROWS = 64, 2**14, 2 * library.TILE
 N_PIVOTS = 32  # components, at most. A row goes by its best two, which makes about as many groups as there are tiles.
 MIN_PROBED_ROWS, PROBE_ROWS = 2**12, 32
-MAX_NEEDED_SHARE = 0.55  # of a distance, on average, before it shows that its component does not matter
+# Routing is skipped if, on average, more than this share of a distance is needed to show that it does not matter.
+MAX_NEEDED_SHARE = 0.55
+FIRST_COLUMNS = 16  # of wide rows, which route them if that is enough: one cache line of float32
+
+
+class _Pivots(NamedTuple):
+    """The components by which rows are routed."""
+
+    indices: Tensor
+    means: Tensor
+    deviations: Tensor  # of the columns
 
 
 def why_absent() -> str | None:
@@ -70,7 +81,7 @@ class Packed:
         worst = LIBRARY.pack(self.components, *map(_address, parts), is_single, n_threads)
         self.conditioning = worst if is_single else math.inf
         self.centres = mixture.means.float().to(mixture.means.dtype) if is_single else mixture.means
-        if self.conditioning < HOPELESS_CONDITIONING:
+        if self.conditioning < FLOAT64_CONDITIONING:
             self._floats = self._doubles.float()
             self.components.floats = _address(self._floats)
 
@@ -87,8 +98,10 @@ class FusedKernel(Kernel):
     def __init__(self, mixture: Mixture, dtype: torch.dtype) -> None:
         self._packed, self._rows_dtype = Packed(mixture, dtype), dtype
         self._routes = len(mixture) >= MIN_ROUTED_COMPONENTS or mixture.covariance.factor.numel() >= MIN_ROUTED_VALUES
-        is_faithful = self._packed.conditioning < FAITHFUL_CONDITIONING
-        super().__init__(mixture, torch.float32 if is_faithful else torch.float64, len(mixture) + mixture.n_features)
+        is_well_conditioned = self._packed.conditioning < FLOAT32_CONDITIONING
+        super().__init__(
+            mixture, torch.float32 if is_well_conditioned else torch.float64, len(mixture) + mixture.n_features
+        )
         self.span_rows = 2**18
         # K components that are each this far below the best are together 1e-4 of a row.
         self._routed_margin = MARGINS[dtype] if dtype == torch.float64 else 9.2 + math.log(len(mixture))
@@ -176,24 +189,38 @@ class FusedKernel(Kernel):
         """For each row its likeliest pivots, by their variances alone. Every other component is still considered."""
         if not self._routes or len(rows) < MIN_ROUTED_ROWS:
             return None
-        size, factor = len(self.mixture), self.mixture.covariance.factor
-        n_pivots = min(N_PIVOTS, size, factor.numel() // (4 * rows.shape[1]))  # at most a quarter of the work
-        pivots = torch.linspace(0, size - 1, n_pivots, device="cpu").long()
-        chosen = self.mixture[pivots]
-        spreads = Diagonal.from_variances(chosen.covariance.variances())
-        router = FusedKernel(Mixture(torch.ones_like(chosen.weights), chosen.means, spreads), rows.dtype)
-        return Shortlists(pivots.int()[router._sweep(rows, ranked=_new_ranks(rows))["ranked"][:, :2]], size)
+        return self._route_by(rows, self._pivots)
 
     def _route_if_it_pays(self, rows: Tensor) -> Shortlists | None:
-        """Not if a few of the rows show that the components overlap, so that distances could be given up only late."""
-        is_narrowed = self.dtype != self._rows_dtype  # to float32 on most tiles, which takes routing
-        if self._routes and len(rows) >= MIN_PROBED_ROWS and not is_narrowed:
-            probe, peaks = rows[:: len(rows) // PROBE_ROWS][:PROBE_ROWS], self.mixture.log_peaks().unsqueeze(1)
-            log_joint = self._sweep(probe, log_joint=self._buffer("probe", len(peaks), PROBE_ROWS))["log_joint"]
-            needed_shares = (peaks - log_joint.amax(0) + self._routed_margin) / (peaks - log_joint).clamp(min=1)
-            if needed_shares.clamp(0, 1).mean() > MAX_NEEDED_SHARE:
-                return None
+        """A few of the rows may show that the components overlap, or that their first columns tell them apart."""
+        is_ill_conditioned = self.dtype != self._rows_dtype  # then only routing keeps most tiles in float32
+        if not self._routes or len(rows) < MIN_PROBED_ROWS or is_ill_conditioned:
+            return self._route(rows)
+        probe, peaks = rows[:: len(rows) // PROBE_ROWS][:PROBE_ROWS], self.mixture.log_peaks().unsqueeze(1)
+        log_joint = self._sweep(probe, log_joint=self._buffer("probe", len(peaks), PROBE_ROWS))["log_joint"]
+        needed_shares = (peaks - log_joint.amax(0) + self._routed_margin) / (peaks - log_joint).clamp(min=1)
+        if needed_shares.clamp(0, 1).mean() > MAX_NEEDED_SHARE:
+            return None
+        if rows.shape[1] >= 3 * FIRST_COLUMNS and len((pivots := self._pivots).indices) > 1:
+            means, deviations = pivots.means[:, :FIRST_COLUMNS], pivots.deviations[:, :FIRST_COLUMNS]
+            distances = ((probe[:, None, :FIRST_COLUMNS] - means) / deviations).square().sum(2)
+            if distances.topk(2, largest=False).values.diff().min() > 2 * TRUNCATED_MARGIN:
+                return self._route_by(rows[:, :FIRST_COLUMNS], _Pivots(pivots.indices, means, deviations))
         return self._route(rows)
+
+    def _route_by(self, rows: Tensor, pivots: _Pivots) -> Shortlists:
+        spreads = Mixture(pivots.means.new_ones(len(pivots.means)), pivots.means, Diagonal(pivots.deviations))
+        router = FusedKernel(spreads, rows.dtype)
+        ranked = router._sweep(rows, ranked=_new_ranks(rows))["ranked"]
+        return Shortlists(pivots.indices[ranked[:, :2]], len(self.mixture))
+
+    @cached_property
+    def _pivots(self) -> _Pivots:
+        size, factor = len(self.mixture), self.mixture.covariance.factor
+        count = min(N_PIVOTS, size, factor.numel() // (4 * self.mixture.n_features))  # at most a quarter of the work
+        indices = torch.linspace(0, size - 1, count, device="cpu").long()
+        chosen = self.mixture if count == size else self.mixture[indices]
+        return _Pivots(indices.int(), chosen.means, chosen.covariance.variances().sqrt())
 
     def _sweep(
         self,
@@ -229,7 +256,7 @@ class FusedKernel(Kernel):
             task.n_candidates, task.n_others, task.turn = shortlists.candidates.shape[1], *shortlists[1:]
             task.margin = self._routed_margin if shortlists.n_others >= size else TRUNCATED_MARGIN
             if components.floats:  # similar rows share a tile, so few tiles meet an ill-conditioned component
-                task.float_limit = max(ACCURATE_CONDITIONING / max(d, 10), FAITHFUL_CONDITIONING)
+                task.float_limit = max(TILE_CONDITIONING / max(d, 10), FLOAT32_CONDITIONING)
         task.margin = margin or task.margin
         if merged is not None:
             task.merged, shapes["merge_gains"] = ctypes.pointer(merged.components), (merged.components.size,)

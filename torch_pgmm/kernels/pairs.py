@@ -12,6 +12,8 @@ from torch_pgmm.kernels.base import normalise_
 
 
 class Claims(NamedTuple):
+    """The sums of rows under their responsibilities, for each component."""
+
     sums: tuple[Tensor, Tensor, Tensor, Tensor]  # as a kernel's
     squares: Tensor  # for each component, the sum of the squares of its rows' weights
 
@@ -39,7 +41,7 @@ class GroupKernel(ABC):
 
     @abstractmethod
     def evaluate(self, mixture: Mixture) -> tuple[Tensor, Tensor]:
-        """The log-likelihood of each single or pair, (G, c); and what a row of each component stands for."""
+        """The log-likelihood of each single or pair, (G, c); and the mean sampling weight of each component's rows."""
 
 
 def group_kernel(mixture: Mixture, values: Tensor, weights: Tensor, sampling_weights: Tensor) -> GroupKernel:
@@ -72,8 +74,10 @@ class _BatchedGroups(GroupKernel):
         posterior = mixture.log_joint(self._centred(mixture))
         posterior = posterior.view(self.n_groups, -1, min(len(mixture) // self.n_groups, 2), posterior.shape[1])
         log_density = normalise_(posterior.movedim(2, 0), self._weights)
-        standing = (posterior * self._sampling_weights.unsqueeze(1)).sum(3) / posterior.sum(3).clamp(min=1e-30)
-        return (log_density * self._weights).sum(2), standing.flatten()
+        mean_sampling_weights = (posterior * self._sampling_weights.unsqueeze(1)).sum(3) / posterior.sum(3).clamp(
+            min=1e-30
+        )
+        return (log_density * self._weights).sum(2), mean_sampling_weights.flatten()
 
     def _centred(self, mixture: Mixture) -> Tensor:
         return (self._columns - mixture.means.view(self.n_groups, -1, mixture.n_features, 1)).flatten(0, 1)

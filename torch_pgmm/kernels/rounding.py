@@ -54,8 +54,8 @@ def _of_each(mixture: Mixture, offsets: Tensor) -> Tensor:
     covariance = mixture.covariance
     variances = covariance.variances()
     if isinstance(covariance, Full):
-        roots = torch.linalg.vector_norm(covariance.whitener, dim=1)
-        precisions, scaled = roots.square(), covariance.factor * roots.unsqueeze(2)
+        precisions = covariance.whitener.square().sum(1)
+        scaled = covariance.factor * precisions.sqrt().unsqueeze(2)
         stretch = torch.linalg.vector_norm(scaled @ scaled.mT, dim=(1, 2))
     elif isinstance(covariance, LowRank):
         precisions = covariance.noise.squeeze(2) ** -2

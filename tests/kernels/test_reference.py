@@ -58,7 +58,7 @@ class Case:
         return self.log_joint.softmax(0)
 
     def slack(self, log_values):
-        """What docs/kernels.md promises of a log-density. In float64 it is the reference that limits it."""
+        """What docs/internals/kernels.md promises of a log-density. In float64 it is the reference that limits it."""
         least, relative = (1e-3, 1e-5) if self.rows.dtype == torch.float32 else (1e-7, 1e-7)
         return (relative * log_values.abs()).clamp(min=least)
 

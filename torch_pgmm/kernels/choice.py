@@ -54,7 +54,7 @@ def choose_kernel(
     known_cancellation: float | None = None,
     for_fitting: bool = False,
 ) -> Kernel:
-    """A kernel for (n, d) rows. `for_fitting`, the log-density of a far row need not be as accurate as the others'.
+    """A kernel for (n, d) rows. One that is `for_fitting` keeps the promised accuracy for all but far rows.
 
     A large job waits on the device once for want of `known_cancellation`, and once if some components need more digits.
     """

@@ -92,16 +92,19 @@ def fit_density(rows: Rows, labels: Tensor, floor: Tensor, may_differ: bool) -> 
 
 
 def left_out_scores(rows: Rows, labels: Tensor) -> Tensor:
-    """(n,): up to a constant, each row's log-density in its component without it. NaN for a row that is alone."""
+    """(n,): up to a constant, each row's log-density in its component without it. NaN for a row that is alone.
+
+    The shrinkage is the one that `fit_density` starts from, which is near enough to rank the rows.
+    """
     counts, means = component_means(rows, labels, int(labels.max()) + 1)
-    gaps, variances = _standardised_gaps(rows, means[labels], floor := variance_floor(rows, is_settled=True))
-    pooled = Residuals.of(gaps, rows.all_weights(), counts[labels])
-    return _shared(pooled, variances, (floor / variances).to(gaps.dtype), 1)[1]
+    gaps, _ = _standardised_gaps(rows, means.to(rows.values.dtype)[labels], variance_floor(rows, is_settled=True))
+    pooled, prior_rows = Residuals.of(gaps, rows.all_weights(), counts[labels]), rows.n_features / SHRINKAGE_STEP
+    return pooled.fitted(gaps.new_full((rows.n_features,), prior_rows).diag(), prior_rows, 1)[1]
 
 
 def _standardised_gaps(rows: Rows, means: Tensor, floor: Tensor) -> tuple[Tensor, Tensor]:
     """The rows less their (n, d) means, in units of the pooled standard deviations; and the (d,) pooled variances."""
-    weights, gaps = rows.all_weights(), rows.values - means.to(rows.values.dtype)
+    weights, gaps = rows.all_weights(), rows.values - means
     shares = (weights / weights.mean()).to(gaps.dtype).unsqueeze(1)
     variances = (gaps.square() * shares).nanmean(0).nan_to_num().maximum(floor)
     return gaps.div_(variances.sqrt().to(gaps.dtype)), variances

@@ -91,8 +91,8 @@ def find_partition(rows: Rows, random: Random, sample_sizes: tuple[int, ...] = G
     found = _with_small_groups(found)
     smooth = without_false_borders(found.near.points, found.graph, found.clusters)
     if (simple := _simple_clusters(found, smooth, random)) is not None:
-        sizes = np.bincount(smooth) * len(rows) / len(smooth)
-        if not found.near.has_runs and _suits_the_search(sizes, rows.n_features):
+        counts = np.bincount(smooth) * len(rows) / len(smooth)
+        if not found.near.has_runs and _suits_the_search(counts, rows.n_features):
             return None
         found = replace(found, clusters=simple, is_simple=True)
     return _with_far_copies(found, rows, copied) if len(copied) else found

@@ -220,6 +220,14 @@ def test_an_accelerator_waits_twice_at_most_and_stays_in_float32(name, pretend):
     assert waits <= 2 and not float64_flops and error < 1e-4
 
 
+@each_way
+def test_on_the_device(fit, device):
+    x = some_sets().float()
+    fitted = fit(x.to(device), 2)
+    assert fitted.means.device == device
+    assert_close(fitted.log_prob(x).cpu(), fit(x.double(), 2).log_prob(x).float(), rtol=1e-4, atol=1e-4)
+
+
 def with_value(x, index, value):
     x = x.clone()
     x[index] = value

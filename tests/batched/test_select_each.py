@@ -27,6 +27,7 @@ def test_groups_that_one_column_of_many_parts():
     x = normal(8, 500, 8).float()
     x[..., 0] += 12 * (torch.arange(500) % 4)
     assert (select_each(x).n_components == 4).all()
+    assert (fit_each(x, 4).means[..., 0].sort().values - torch.tensor([0, 12, 24, 36])).abs().max() < 0.5
 
 
 def test_the_criteria_differ_on_groups_that_overlap():

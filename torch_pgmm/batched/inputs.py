@@ -111,8 +111,8 @@ def for_each_row(values: Any, name: str, x: Tensor, lengths: list[int] | None = 
                 raise ValueError(f"Set {index} has {wanted} rows, but its {name} has {own}: give one for each row.")
     values = _like(values, name, x)
     if values.ndim < n_dims or values.shape[-n_dims] != x.shape[-2]:
-        wanted = ", ".join([*map(str, x.shape[:-1]), *["K"] * (n_dims - 1)])
-        raise ValueError(f"{name} has shape {tuple(values.shape)}: give one for each row, in the shape ({wanted}).")
+        sizes = ", ".join([*map(str, x.shape[:-1]), *["K"] * (n_dims - 1)])
+        raise ValueError(f"{name} has shape {tuple(values.shape)}: give one for each row, in the shape ({sizes}).")
     return _expanded(values, name, (*x.shape[:-1], *values.shape[-1:] * (n_dims - 1)))
 
 

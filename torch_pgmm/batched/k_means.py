@@ -27,8 +27,8 @@ def k_means_cells(sets: Sets, n_cells: int, seed: int) -> Tensor:
 
 
 def _standardised(sets: Sets) -> Tensor:
-    """Standard deviations would shrink the very columns in which clusters lie far apart. Covered lengths do not."""
-    units = sets.lengths.maximum(sets.floor.sqrt())
+    """Standard deviations would shrink the very columns in which clusters lie far apart. A cluster's widths do not."""
+    units = sets.widths.maximum(sets.floor.sqrt())
     if sets.covariance == "spherical":  # the columns' own units matter to it
         units = units.amax(1, keepdim=True)
     return sets.values / units[..., None]

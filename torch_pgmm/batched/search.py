@@ -1,6 +1,6 @@
 """Each set's own number of components: start with too many, merge down to one, and keep the best on the way.
 
-The penalty has no part in this. It would prune the component that holds a far outlier, and then each that takes it on.
+Merges take the place of the penalty, which would bias the weights that the criterion scores.
 """
 
 import torch

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_pgmm.batched.covariances import needs_matrices
-from torch_pgmm.batched.floor import lengths_and_floor
+from torch_pgmm.batched.floor import cluster_widths, columns_of, variance_floor
 from torch_pgmm.batched.inputs import Batch
 from torch_pgmm.runtime.devices import full_precision
 
@@ -24,7 +24,7 @@ class Sets(NamedTuple):
     row_shares: Tensor  # (B, n): 1 / n, or in proportion to the rows' weights; 0 for padding
     n_rows: Tensor  # (B,): the sum of the weights
     scales: Tensor  # (B, d)
-    lengths: Tensor  # (B, d): what the values cover, leaving out gaps and outliers
+    widths: Tensor  # (B, d): about those of a cluster
     floor: Tensor  # (B, d): the least variance of a component
     covariance: str
 
@@ -49,14 +49,13 @@ def sets_of(batch: Batch, piece: slice, covariance: str, start_sizes: Tensor | N
     scales = sizes.detach().masked_fill(sizes == 0, 1.0).log2().floor().clamp(min=-100).exp2()
     values = values / scales[..., None]
 
-    lengths, floor = lengths_and_floor(values, weights > 0)
-    if batch.min_variance is not None:
-        floor = batch.min_variance[piece] / scales / scales
+    columns = columns_of(values, weights > 0)
+    floor = variance_floor(columns) if batch.min_variance is None else batch.min_variance[piece] / scales / scales
     if covariance == "spherical":  # a sphere collapses only if most columns let it
         floor = floor.sort().values[:, floor.shape[1] // 2, None].expand_as(floor)
     floor = floor.clamp(min=torch.finfo(floor.dtype).eps ** 4)  # which keeps every squared distance finite
     n_rows = weights.sum(1)
-    return Sets(values, weights / n_rows[:, None], n_rows, scales, lengths, floor, covariance)
+    return Sets(values, weights / n_rows[:, None], n_rows, scales, cluster_widths(columns), floor, covariance)
 
 
 def values_each(x: Tensor, n_components: int, covariance: str) -> int:

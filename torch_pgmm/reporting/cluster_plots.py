@@ -143,7 +143,9 @@ def _number_groups(axes: Axes, values: np.ndarray, labels: np.ndarray) -> None:
         middle = own[(np.abs(own - np.median(own, 0)) / (own.std(0) + 1e-300)).sum(1).argmin()]
         if not (np.abs(taken - middle) < room).all(1).any():
             taken = np.vstack([taken, middle])
-            axes.text(*middle, str(label), ha="center", va="bottom", clip_on=True, in_layout=False, **style)
+            axes.text(
+                middle[0], middle[1], str(label), ha="center", va="bottom", clip_on=True, in_layout=False, **style
+            )
 
 
 def _named(loadings: np.ndarray, names: list[str] | None) -> str:

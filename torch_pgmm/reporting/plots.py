@@ -40,16 +40,19 @@ def components_figure(
     rows: Rows | None,
     columns: Sequence[str] | None,
     has_background: bool = False,
-    max_columns: int = 4,
+    is_small: bool = False,
 ) -> Figure:
-    """The components over the data. Of many columns, those that part the components best are shown in pairs."""
+    """The components over the data. Of many columns, those that part the components best are shown in pairs.
+
+    TensorBoard shrinks a picture by dropping pixels, so its one `is_small`, and of one pair.
+    """
     is_crowd = len(mixture) > MAX_COLOURED
     points, labels, weights = _points(mixture, rows, CROWD_POINTS if is_crowd else MAX_POINTS)
     mixture = mixture[:-1].normalised() if has_background else mixture
-    shown, labels = separating_columns(mixture, max_columns), np.where(labels < len(mixture), labels, -1)
+    shown, labels = separating_columns(mixture, 2 if is_small else 4), np.where(labels < len(mixture), labels, -1)
     colours = np.where(labels[:, None] < 0, GREY, CROWD_ROWS) if is_crowd else colours_of(labels)
     names = [drawable(columns[index], f"column {index}") if columns else f"x{index}" for index in shown]
-    side, room = max(len(shown) - 1, 1), 2.6 * (is_crowd and len(shown) > 1)
+    side, room = max(len(shown) - 1, 1), 2.6 * (is_crowd and len(shown) > 1 and not is_small)
     figure = Figure(figsize=(3.4 + 2.2 * side + room, 2.6 + 2.2 * side + room), layout="constrained")
     grid, draw = figure.add_gridspec(side, side), _draw_crowd if is_crowd else draw_ellipses
     means, is_outside = mixture.means.cpu().numpy(), np.zeros(len(mixture), dtype=bool)
@@ -82,7 +85,9 @@ def components_figure(
 def draw_ellipses(axes: Axes, mixture: Mixture, points: np.ndarray, colours: np.ndarray | str = "0.6") -> None:
     """Two-dimensional components at two standard deviations, over (n, 2) points."""
     means, matrices = mixture.means.cpu().numpy(), mixture.covariance.matrices().cpu().numpy()
-    axes.scatter(*points.T, s=np.clip(5000 / max(len(points), 1), 5, 16), c=colours, alpha=0.45, linewidths=0)
+    axes.scatter(
+        points[:, 0], points[:, 1], s=np.clip(5000 / max(len(points), 1), 5, 16), c=colours, alpha=0.45, linewidths=0
+    )
     darker, thickness = COLOURS * [0.75, 0.75, 0.75, 1], 1.5 if len(means) <= MAX_COLOURED else 0.4
     axes.add_collection(LineCollection(_outlines(means, matrices), colors=darker, linewidths=thickness))
     _set_view(axes, means, matrices, points)
@@ -92,26 +97,28 @@ def _draw_crowd(axes: Axes, mixture: Mixture, points: np.ndarray, colours: np.nd
     """A dot for each component, with an area that grows with its weight, and as many outlines as stay apart."""
     means, matrices = mixture.means.cpu().numpy(), mixture.covariance.matrices().cpu().numpy()
     weights = mixture.weights.cpu().numpy()
-    axes.scatter(*points.T, s=3, c=colours, alpha=0.6, linewidths=0)
+    axes.scatter(points[:, 0], points[:, 1], s=3, c=colours, alpha=0.6, linewidths=0)
     areas = np.clip(weights * 150 * np.sqrt(len(weights)), 1.5, 40)
-    axes.scatter(*means.T, s=areas, color=CROWD_COMPONENTS, linewidths=0)
+    axes.scatter(means[:, 0], means[:, 1], s=areas, color=CROWD_COMPONENTS, linewidths=0)
     apart = _heaviest_apart(weights, means, matrices)
     axes.add_collection(LineCollection(_outlines(means[apart], matrices[apart]), colors="#c8501e", linewidths=0.7))
     _set_view(axes, means, matrices, points)
 
 
 def _heaviest_apart(weights: np.ndarray, means: np.ndarray, matrices: np.ndarray) -> list[int]:
-    """From the heaviest component down, each that is clear of those taken, along the line between their means."""
-    precision, taken = 1 / np.median(matrices.diagonal(axis1=1, axis2=2), 0), []
-    is_free = np.ones(len(weights), dtype=bool)
-    for index in np.argsort(-weights, kind="stable").tolist():
-        if is_free[index]:
-            taken.append(index)
-            gaps = means - means[index]
-            lines = gaps * precision  # so that the columns' units do not matter
-            own = np.einsum("ki,ij,kj->k", lines, matrices[index], lines)
-            other = np.einsum("ki,kij,kj->k", lines, matrices, lines)
-            is_free &= (lines * gaps).sum(1) > CLEARANCE * (np.sqrt(own.clip(0)) + np.sqrt(other.clip(0)))
+    """From the heaviest component down, each that is clear of those taken along their discriminant direction."""
+    units = np.sqrt(np.median(matrices.diagonal(axis1=1, axis2=2), 0))
+    means, matrices = means / units, matrices / units / units[:, None]
+    taken, free = [], np.argsort(-weights, kind="stable")
+    while len(free):
+        taken.append(index := int(free[0]))
+        free = free[1:]
+        gaps, sums = means[free] - means[index], matrices[free] + matrices[index]
+        adjugates = sums[:, ::-1, ::-1] * [[1, -1], [-1, 1]]  # in proportion to the inverses, which may not exist
+        lines = np.einsum("kij,kj->ki", adjugates, gaps)
+        own = np.einsum("ki,ij,kj->k", lines, matrices[index], lines)
+        other = np.einsum("ki,kij,kj->k", lines, matrices[free], lines)
+        free = free[(lines * gaps).sum(1) > CLEARANCE * (np.sqrt(own.clip(0)) + np.sqrt(other.clip(0)))]
     return taken
 
 

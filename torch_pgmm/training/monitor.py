@@ -1,11 +1,13 @@
 """What a run shows in TensorBoard, or in any other Lightning logger."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from lightning.pytorch import Trainer
+import torch
+from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.loggers import Logger, TensorBoardLogger
 
 from torch_pgmm.buffers import Snapshot, snapshot_of
@@ -16,19 +18,28 @@ from torch_pgmm.model import batch_for
 from torch_pgmm.reporting.summary import is_of_vectors
 from torch_pgmm.runtime.checks import check_count
 from torch_pgmm.training.callbacks import EMCallback, EMModule
+from torch_pgmm.training.heads import HeadWatch, heads_in
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 LOGGED_WEIGHTS = 20  # each is a chart of its own
+# TensorBoard sorts its sections and their charts by name, and opens only the first two sections.
+LEADING_TAGS = {"n_components": "count/1_components", "n_clusters": "count/2_clusters"}
 
 
 class LogMixture(EMCallback):
-    """Logs `n_components`, `log_likelihood`, `objective` and the largest weights, and draws a mixture of columns.
+    """Logs the number of components, to every logger of the Trainer.
 
-    Where the model's clusters are known, as under `AdaptiveEM`, it logs `n_clusters` too.
-    It logs every `log_every_n_steps` of the Trainer, at the end of a pass, and whenever a count changes.
-    `PGMMModule` adds one if the Trainer has none.
+    Of a `PGMMModule`, which adds this callback if the Trainer has none, it logs `n_components`, `log_likelihood`,
+    `objective` and the largest weights; and `n_clusters` where those are known, as under `AdaptiveEM`. It does so every
+    `log_every_n_steps`, at the end of a pass, and whenever a count changes. TensorBoard also gets pictures, and the
+    counts again as `count/1_components` and `count/2_clusters`, which it shows first.
+
+    In any other LightningModule it finds each `DensityHead`. For one at `self.head` it logs `head/n_components`,
+    `head/n_components/class_0` and so on, and `head/log_density`: the mean score of the training rows since the last
+    entry, over all ranks, without those that are masked or ignored. It does so every `log_every_n_steps` and at the end
+    of an epoch, and into `trainer.callback_metrics` too.
 
     Args:
         max_pictures: a picture is drawn when the count has changed by a tenth, this many times at most.
@@ -37,6 +48,8 @@ class LogMixture(EMCallback):
     __module__ = "torch_pgmm.training"  # as pickles name it
 
     _n_clusters: int | None = None
+    _watch: HeadWatch | None = None  # only while a network with heads is trained
+    _n_batches = _n_logged_batches = 0
 
     def __init__(self, max_pictures: int = 50) -> None:
         check_count("max_pictures", max_pictures, minimum=0)
@@ -57,11 +70,55 @@ class LogMixture(EMCallback):
         if self._logged_step < self._step:
             self._log_module(trainer, module)
 
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if heads := heads_in(pl_module):
+            self._watch = HeadWatch(heads)
+            self._watch.start()
+        elif not hasattr(pl_module, "em"):
+            warnings.warn(
+                "LogMixture has nothing to log: the module is no PGMMModule and has no DensityHead.", stacklevel=1
+            )
+
+    def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int) -> None:
+        if self._watch:
+            self._watch.is_recording = True
+
+    def on_train_batch_end(
+        self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
+    ) -> None:
+        if self._watch:
+            self._watch.is_recording, self._n_batches = False, self._n_batches + 1
+            every = trainer.log_every_n_steps * trainer.accumulate_grad_batches  # type: ignore[attr-defined]
+            if trainer.is_last_batch or (every and self._n_batches % every == 0):  # validation may follow, and stop
+                self._log_heads(trainer)
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._log_heads(trainer)
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._stop_watching()
+
+    def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
+        self._stop_watching()
+
     def state_dict(self) -> dict[str, Any]:
         return {"step": self._step, "pictures_left": self._pictures_left}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._step, self._pictures_left = state_dict["step"], state_dict.get("pictures_left", self._pictures_left)
+
+    def _log_heads(self, trainer: Trainer) -> None:
+        if not self._watch or self._n_logged_batches == self._n_batches:
+            return
+        self._n_logged_batches, metrics = self._n_batches, self._watch.metrics(trainer)
+        trainer.callback_metrics.update({name: torch.tensor(value) for name, value in metrics.items()})
+        for logger in self._loggers_of(trainer):
+            logger.log_metrics(metrics, trainer.global_step or self._n_batches)  # 0 where no optimiser steps
+
+    def _stop_watching(self) -> None:
+        if self._watch:
+            self._watch.stop()
+            self._watch = None
 
     def _loggers_of(self, trainer: Trainer) -> Sequence[Logger]:
         return trainer.loggers if trainer.is_global_zero else []
@@ -98,16 +155,18 @@ class LogMixture(EMCallback):
             if boards := boards_among(loggers):
                 from torch_pgmm.reporting.plots import components_figure  # matplotlib is slow to import
 
-                figure = components_figure(mixture, rows, columns, has_background, max_columns=2)
+                figure = components_figure(mixture, rows, columns, has_background, is_small=True)
                 add_picture(boards, "mixture", figure, self._step)
 
     def _scalars(self, loggers: Sequence[Logger], metrics: dict[str, float]) -> None:
+        finite = {name: value for name, value in metrics.items() if math.isfinite(value)}
+        leading = {tag: finite[name] for name, tag in LEADING_TAGS.items() if name in finite}
         for logger in loggers:
-            logger.log_metrics({name: value for name, value in metrics.items() if math.isfinite(value)}, self._step)
+            logger.log_metrics(leading | finite if isinstance(logger, TensorBoardLogger) else finite, self._step)
 
 
 class JobLog(LogMixture):
-    """One story over the many Trainers of a job, and the steps between them. It has loggers and rows of its own."""
+    """One log over the many Trainers of a job, and the steps between them. It has loggers and rows of its own."""
 
     def __init__(self, loggers: Sequence[Logger]) -> None:
         super().__init__()

@@ -17,9 +17,9 @@ from unittest.mock import patch
 from studies.measures import MEASURES
 
 from torch_pgmm.em.discrete import Repeats
-from torch_pgmm.outliers.separation import Separated
 
 SEARCH, PLAN = "torch_pgmm.selection.search.", "torch_pgmm.selection.plan."
+PATH, FINISH = "torch_pgmm.selection.path.", "torch_pgmm.selection.finish."
 SCREEN = "torch_pgmm.outliers.screen."
 K = "paper families"
 
@@ -30,26 +30,30 @@ def nothing(*_: Any, **__: Any) -> list[Any]:
 
 # What is turned off: the measures that it bears on, and what takes the place of each name. "options" go to `select`.
 MECHANISMS: dict[str, tuple[str, dict[str, Any]]] = {
-    "the penalty (moves alone)": (f"{K} blobs tables", {SEARCH + "path_lambda": lambda *_: 0.0}),
+    "the penalty (moves alone)": (f"{K} blobs tables", {PATH + "path_lambda": lambda *_: 0.0}),
     "the moves (penalty alone, on the paper's grid)": (f"{K} crowded", {"options": {"search": "grid"}}),
     "splits": (f"{K} rare late cytometry", {SEARCH + "propose_splits": nothing}),
     "the cut along the flattest axis": ("families", {"torch_pgmm.selection.moves.splits.MAX_KURTOSIS_FEATURES": 0}),
     "the doubling of a crowded start": ("crowded repeats", {SEARCH + "CROWDED": math.inf}),
+    "the ladder": ("sheets", {SEARCH + "climb_ladder": nothing}),
     "restarts": ("public", {SEARCH + "restarts": nothing}),
     "the budget": ("cytometry", {SEARCH + "BUDGET": math.inf}),
-    "the path on a sample": ("families rare", {SEARCH + "Search._path_rows": lambda *_: 2**14 * 10**3}),
+    "the path on a sample": ("families rare", {SEARCH + "path_rows": lambda *_: 2**14 * 10**3}),
     'structures other than "full"': ("tables crowded", {"options": {"covariance": "full"}}),
-    "the vote": ("tables", {"torch_pgmm.jobs.select.choose": lambda found, *_: min(found, key=lambda e: e.score)}),
+    "the vote": (
+        "tables",
+        {"torch_pgmm.selection.pipeline.choose": lambda found, *_: min(found, key=lambda e: e.score)},
+    ),
     "Ward's start": ("tables agreement", {PLAN + "MOST_WARD_ROWS": 0}),
     "islands of repeated rows": ("repeats", {PLAN + "repeats_in": lambda *_: Repeats()}),
     "the widening of thin components": (
         f"{K} tables",
         {"torch_pgmm.selection.criterion.Criterion._widen_thin": lambda _, mixture, *__: mixture},
     ),
-    "the cutting of bridges": ("dirty", {"torch_pgmm.jobs.finish.without_bridges": lambda mixture, *_: mixture}),
+    "the cutting of bridges": ("dirty", {FINISH + "without_bridges": lambda mixture, *_: mixture}),
     "the background": (
         "noise",
-        {"torch_pgmm.jobs.finish.separate": lambda mixture, rows, *_: Separated(mixture, None, rows, [])},
+        {FINISH + "find_background": lambda mixture, *_: (mixture, None)},
     ),
     "the screen for fill values and lone rows": (
         "dirty",
@@ -59,7 +63,7 @@ MECHANISMS: dict[str, tuple[str, dict[str, Any]]] = {
         "text text_found single_cell single_cell_found",
         {"torch_pgmm.clusters.graph.partition.with_small_groups": lambda _, __, clusters, ___: clusters},
     ),
-    "the neighbour graph": ("single_cell", {"torch_pgmm.selection.structures.fit_embeddings": nothing}),
+    "the neighbour graph": ("single_cell", {"torch_pgmm.selection.graph.fit_embeddings": nothing}),
 }
 
 

@@ -14,7 +14,8 @@ import torch
 from sklearn.metrics import roc_auc_score
 
 import torch_pgmm as pgmm
-from torch_pgmm.jobs import finish, in_memory
+from torch_pgmm.jobs import in_memory
+from torch_pgmm.selection import finish
 
 NARROW = 200  # columns
 Figures = dict[str, float]
@@ -64,7 +65,7 @@ def timed_select(x: np.ndarray) -> tuple[pgmm.PenalizedGMM, float]:
 
         return call
 
-    steps = {name: timed(getattr(finish, name)) for name in ("separate", "held_out_calibration")}
+    steps = {name: timed(getattr(finish, name)) for name in ("find_background", "held_out_calibration")}
     with mock.patch.multiple(finish, **steps), mock.patch.object(in_memory, "screen", timed(in_memory.screen)):
         model = timed(pgmm.select)(x).model
     return model, sum(seconds[:-1]) / (seconds[-1] - sum(seconds[:-1]))

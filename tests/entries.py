@@ -93,6 +93,7 @@ ENTRIES = {
     "fit, mclust's structures": structures,
     "fit, many components": many_components,
     "select, low rank": partial(selecting, covariance="lowrank", rank=1),
+    "select, too many rows for the host": partial(selecting, x=blobs(22_000, 3, k=3).float()),
     "select, with gaps": partial(selecting, x=GAPPY, missing="marginalize"),
     "select, on a grid": partial(selecting, search="grid", max_epochs=2),
     "select, a weighted stream": partial(selecting, sample_weight=torch.ones(900), batch_size=450, covariance="diag"),

@@ -51,6 +51,10 @@ def with_head(rows):
     return network.module[1].model
 
 
+def too_long_to_hold(shard):
+    return shard.repeat(400, 1).split(80_000)
+
+
 def terminated_and_resumed(shard, path):
     """Only rank 1 gets the signal, in the middle of a pass of batch EM over shards that are too long to hold."""
 
@@ -59,7 +63,7 @@ def terminated_and_resumed(shard, path):
 
         def __iter__(self):
             self.n_passes += 1
-            for index, batch in enumerate(shard.repeat(60, 1).split(20_000)):
+            for index, batch in enumerate(too_long_to_hold(shard)):
                 if dist.get_rank() and (self.n_passes, index) == (4, 5):
                     signal.raise_signal(signal.SIGTERM)
                 yield batch
@@ -105,7 +109,7 @@ def main(folder):
         "select reread": pgmm.select(own_clusters, reservoir_size=1024).model,
         "folder": pgmm.fit(folder / "rows", 8, 0.01, max_epochs=20, tol=0),
         "resumed": terminated_and_resumed(shard, folder / "state"),
-        "unbroken": pgmm.fit(list(shard.repeat(60, 1).split(20_000)), 3, max_epochs=4, tol=0),
+        "unbroken": pgmm.fit(list(too_long_to_hold(shard)), 3, max_epochs=4, tol=0),
         "after errors": em.model,
         "head": with_head(own_clusters),
         "trainer batch": under_trainer(DataLoader(X, 500), full_batch=True),

@@ -10,7 +10,8 @@ if TYPE_CHECKING:
     from torch_pgmm.engines import AdaptiveEM, StochasticEM
     from torch_pgmm.head import DensityHead
     from torch_pgmm.jobs.fit import fit
-    from torch_pgmm.jobs.select import Selection, select
+    from torch_pgmm.jobs.select import select
+    from torch_pgmm.jobs.selection import Selection
     from torch_pgmm.model import PenalizedGMM, load
     from torch_pgmm.selection.candidates import Candidate
 
@@ -35,7 +36,7 @@ _HOMES = {
     **dict.fromkeys(("BatchedGMM", "fit_each", "select_each"), "batched"),
     **dict.fromkeys(("AdaptiveEM", "StochasticEM"), "engines"),
     **dict.fromkeys(("PenalizedGMM", "load"), "model"),
-    **dict.fromkeys(("Selection", "select"), "jobs.select"),
+    **{"Selection": "jobs.selection", "select": "jobs.select"},
     **{"Candidate": "selection.candidates", "DensityHead": "head", "fit": "jobs.fit"},
 }
 _OldModules.install()

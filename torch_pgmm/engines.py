@@ -18,10 +18,11 @@ from torch_pgmm.em.schedule import StepSize
 from torch_pgmm.em.stepwise import StepwiseEM
 from torch_pgmm.model import PenalizedGMM, batch_for, model_from
 from torch_pgmm.outliers.p_values import members
+from torch_pgmm.runtime.checks import plain_arguments
 from torch_pgmm.runtime.devices import Random
 from torch_pgmm.runtime.migrations import pickled_engine
 from torch_pgmm.runtime.storage import FORMAT_VERSION, check_version, pack_tensor, unpack_tensor
-from torch_pgmm.selection.prequential import PrequentialSearch
+from torch_pgmm.selection.fitted import Fitted
 from torch_pgmm.selection.streaming import StreamingSearch
 
 _KINDS = {em.kind: em for em in (StepwiseEM, BatchEM, StreamingSearch)}
@@ -105,48 +106,29 @@ class Engine:
         em, held = self._em, snapshot_of(self.model)
         em.missing = held.missing
         if held.mixture.means is not self._followed:
-            _follow(em, held)
-        before, n_reviews = em.mixture, _n_reviews(em)
+            em.follow(held.mixture, held.is_fitted, held.has_background)
+        before = em.mixture
         try:
             yield em
         finally:
-            if (is_regrouped := _n_reviews(em) > n_reviews) or em.mixture is not before:
-                learnt, clusters = _shown_by(em, held), None if is_regrouped else held.clusters
-                n_groups = em.n_alive if learnt.mixture is em.mixture else len(learnt.groups)  # the first needs no wait
-                if clusters and len(clusters.labels) != n_groups:
-                    clusters = surviving_clusters(learnt.groups, held.groups, clusters)
-                restore(self.model, replace(learnt, clusters=clusters))
-            self._followed = snapshot_of(self.model).mixture.means
-        if isinstance(em, StreamingSearch) and is_regrouped:
-            restore(self.model, replace(snapshot_of(self.model), clusters=_clusters_after_review(em, learnt, held)))
+            self._publish(held, has_moved=em.mixture is not before)
             self._followed = snapshot_of(self.model).mixture.means
 
+    def _publish(self, held: Snapshot, has_moved: bool) -> None:
+        """Write what was learnt to the model, which `held` this before."""
+        if has_moved:
+            self._write(held, Fitted(self._em.mixture), held.clusters)
 
-def _clusters_after_review(em: StreamingSearch, learnt: Snapshot, earlier: Snapshot) -> Clusters:
-    groups, found = learnt.groups, em.embedded and em.embedded.clusters
-    if em.embedded and len(groups) < len(em.embedded.mixture):
-        found = surviving_clusters(groups, em.embedded.mixture, em.embedded.clusters)
-    rows = members(learnt.live, em.sample()) if learnt.has_background and not found else em.sample()
-    return follow_clusters(groups, rows, Random(em.seed), earlier.groups, earlier.clusters, found)
-
-
-def _n_reviews(em: OnlineEM) -> int:
-    """How often the groups were made anew."""
-    return getattr(em, "n_reviews", 0) + getattr(em, "n_separations", 0)
-
-
-def _follow(em: OnlineEM, held: Snapshot) -> None:
-    if isinstance(em, PrequentialSearch):
-        em.adopt(held.mixture, held.has_background, held.is_fitted)
-    else:
-        em.follow(held.without_background().mixture, held.is_fitted)
-
-
-def _shown_by(em: OnlineEM, held: Snapshot) -> Snapshot:
-    bare = replace(held, mixture=em.mixture, is_fitted=em.is_fitted, calibration=None, has_background=False)
-    if not isinstance(em, PrequentialSearch):
-        return bare
-    return replace(bare, mixture=em.shown, calibration=em.calibration, has_background=bool(em.view.background))
+    def _write(self, held: Snapshot, shown: Fitted, clusters: Clusters | None) -> Snapshot:
+        """The `clusters` are those of what was `held`, and stay as far as its components do."""
+        em, has_background = self._em, shown.background is not None
+        learnt = replace(held, mixture=shown.mixture, is_fitted=em.is_fitted, has_background=has_background)
+        learnt = replace(learnt, calibration=shown.calibration)
+        n_groups = em.n_alive if learnt.mixture is em.mixture else len(learnt.groups)  # the first needs no wait
+        if clusters and len(clusters.labels) != n_groups:
+            clusters = surviving_clusters(learnt.groups, held.groups, clusters)
+        restore(self.model, replace(learnt, clusters=clusters))
+        return learnt
 
 
 class StochasticEM(Engine):
@@ -173,6 +155,7 @@ class StochasticEM(Engine):
 
     __module__ = "torch_pgmm"  # as pickles name it
 
+    @plain_arguments
     def __init__(
         self,
         model: PenalizedGMM,
@@ -183,7 +166,7 @@ class StochasticEM(Engine):
         init: str = "kmeans",
         min_variance: Any = None,
         prune: bool = True,
-        seed: int = 0,
+        seed: int | None = 0,
         distributed: bool = True,
     ) -> None:
         super().__init__(model, em_for(model, StepwiseEM, **StepwiseEM.arguments_among(locals())))
@@ -207,7 +190,9 @@ class AdaptiveEM(Engine):
     """
 
     __module__ = "torch_pgmm"
+    _em: StreamingSearch
 
+    @plain_arguments
     def __init__(
         self,
         model: PenalizedGMM,
@@ -220,20 +205,37 @@ class AdaptiveEM(Engine):
         shrinkage: bool | None = None,
         min_variance: Any = None,
         prune: bool = True,
-        seed: int = 0,
+        seed: int | None = 0,
         distributed: bool = True,
     ) -> None:
-        super().__init__(model, em_for(model, PrequentialSearch, **PrequentialSearch.arguments_among(locals())))
+        super().__init__(model, em_for(model, StreamingSearch, **StreamingSearch.arguments_among(locals())))
+
+    def _publish(self, held: Snapshot, has_moved: bool) -> None:
+        """After a review the clusters are found anew, and keep their numbers where they can."""
+        stream = self._em
+        is_regrouped, stream.is_regrouped = stream.is_regrouped, False
+        if not is_regrouped:
+            if has_moved:
+                self._write(held, stream.shown, held.clusters)
+            return
+        learnt, graph_fit = self._write(held, stream.shown, None), stream.graph_fit
+        groups, found = learnt.groups, graph_fit.clusters if graph_fit else None
+        if graph_fit and found and len(groups) < len(graph_fit.groups):
+            found = surviving_clusters(groups, graph_fit.groups, found)
+        rows = members(learnt.live, stream.sample()) if learnt.has_background and not found else stream.sample()
+        clusters = follow_clusters(groups, rows, Random(stream.seed), held.groups, held.clusters, found)
+        restore(self.model, replace(snapshot_of(self.model), clusters=clusters))
 
 
 def em_for(model: PenalizedGMM, kind: type[OnlineEM], **arguments: Any) -> OnlineEM:
     if not isinstance(model, PenalizedGMM):
         raise TypeError(f"model is a {type(model).__name__}: give a PenalizedGMM.")
     held = snapshot_of(model)
-    kind = PrequentialSearch if kind is StreamingSearch and arguments.get("is_watched", True) else kind
+    if "is_watched" in arguments:  # as format 3 has it
+        arguments["is_live"] = arguments.pop("is_watched")
     em = kind(held.without_background().mixture, held.is_fitted, **arguments)
     if held.has_background:
-        _follow(em, held)
+        em.follow(held.mixture, held.is_fitted, has_background=True)
     return em
 
 

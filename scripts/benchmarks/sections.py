@@ -3,16 +3,20 @@
 from types import ModuleType
 
 from benchmarks import (
+    accelerator,
+    earlier_release,
     embeddings,
     folder,
     grouping,
     head,
+    many,
     memory,
     neighbours,
     passes,
     patches,
     scaling,
     selection,
+    sets,
     startup,
     topics,
     trainer,
@@ -21,6 +25,8 @@ from benchmarks import (
 SECTIONS: dict[str, ModuleType] = {
     "passes": passes,
     "select": selection,
+    "many": many,
+    "sets": sets,
     "patches": patches,
     "embeddings": embeddings,
     "lightning": trainer,
@@ -30,6 +36,8 @@ SECTIONS: dict[str, ModuleType] = {
     "neighbours": neighbours,
     "scaling": scaling,
     "folder": folder,
+    "accelerator": accelerator,
+    "earlier": earlier_release,
     "head": head,
     "topics": topics,
 }

@@ -1,5 +1,6 @@
 """Quick scores of `select`, from 0 to 1, for comparing its variants. Each takes options for `select`."""
 
+import math
 import os
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -9,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from benchmarks.many import lattice
 from sklearn.metrics import adjusted_rand_score
 
 import torch_pgmm as pgmm
@@ -43,6 +45,12 @@ def crowded() -> Cases:
     rng = np.random.default_rng(0)
     for k, each, d in ((8, 25, 10), (40, 25, 10), (40, 80, 12)):
         yield 10 * rng.normal(size=(k, d)).repeat(each, 0) + rng.normal(size=(k * each, d)), k
+
+
+def sheets() -> Cases:
+    """Hundreds of clusters that touch."""
+    for shape in ((14, 14), (6, 6, 6)):
+        yield lattice(60_000, shape, 5.0)[0], math.prod(shape)
 
 
 def rare() -> Cases:
@@ -133,7 +141,7 @@ def agreement(**options: Any) -> float:
 
 
 MEASURES: dict[str, Callable[..., float]] = {
-    **{cases.__name__: partial(share_right, cases) for cases in (paper, families, crowded, rare, repeats)},
+    **{cases.__name__: partial(share_right, cases) for cases in (paper, families, crowded, sheets, rare, repeats)},
     "late": partial(share_right, late, reservoir_size=4096),
     "dirty": partial(mean_ari, dirty, noise=True),
     "tables": partial(mean_ari, partial(labelled, "tables", "more_tables")),

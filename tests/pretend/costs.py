@@ -51,3 +51,7 @@ def query(name, covariance):
 
 def head_calls():
     return measure(pgmm.DensityHead(64).to(DEVICE), clusters(130 * 128, 64, 8).split(128))
+
+
+def select_on_a_small_table():
+    return measure(pgmm.select, [clusters(178, 13, 3)])[0]

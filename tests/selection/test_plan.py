@@ -33,7 +33,7 @@ def test_a_plan_is_frozen_and_follows_what_was_asked():
     assert {"VVE", "EVI"} <= set(plan_for(50, 4, covariance="auto").structures) - set(plan_for(50, 4).structures)
     assert not {"full", "tied", "VEV"} & set(plan_for(30, 20).structures)
     with pytest.raises(FrozenInstanceError):
-        plan_for(50, 4).doubt = 0
+        plan_for(50, 4).scarcity = 0
 
 
 def test_the_surcharge_rises_evenly_to_where_a_structure_is_left_out():

@@ -10,15 +10,13 @@ from helpers import blobs, normal
 import torch_pgmm as pgmm
 from torch_pgmm.datasets import example_two
 from torch_pgmm.em import converge
-from torch_pgmm.selection import criterion, search
+from torch_pgmm.selection import criterion
 
 
-def test_the_penalty_prunes_a_start_before_any_merge(monkeypatch):
+def test_the_penalty_prunes_a_start_before_any_merge():
     x = example_two().sample(1000, seed=0)
-    penalized = pgmm.select(x, max_components=50).path
-    monkeypatch.setattr(search, "path_lambda", lambda *_: 0.0)
-    plain = pgmm.select(x, max_components=50).path
-    assert plain[0].n_components == 50 and penalized[0].n_components < 40 and len(penalized) < len(plain)
+    first = pgmm.select(x, max_components=50).path[0]
+    assert first.lam > 0 and first.n_components < 40 and pgmm.fit(x, 50, max_epochs=6).n_components == 50
 
 
 def test_the_penalty_spares_a_small_tight_group():
@@ -26,19 +24,18 @@ def test_the_penalty_spares_a_small_tight_group():
     assert pgmm.select(x).model.n_components == 2
 
 
-def test_a_spent_budget_reaches_as_good_a_score_with_fewer_trials(monkeypatch):
-    angles = 3 * normal(3000).abs().sqrt()
-    x = (torch.stack([angles * angles.cos(), angles * angles.sin()], 1) + 0.002 * normal(3000, 2, seed=1)).float()
-    careful = pgmm.select(x, init=pgmm.fit(x, 8))
-    monkeypatch.setattr(search, "BUDGET", 1.0)
-    quick = pgmm.select(x, init=pgmm.fit(x, 8))
-    assert len(quick.path) < len(careful.path) / 2
-    assert quick.best.bic < careful.best.bic + 0.2 * len(x) and quick.model.n_components > 25
+def test_a_search_that_spends_its_budget_says_so_and_can_go_on():
+    angles = 6 * normal(40_000).abs().sqrt()
+    x = (torch.stack([angles * angles.cos(), angles * angles.sin()], 1) + 1e-4 * normal(40_000, 2, seed=1)).float()
+    x = torch.cat([x, (x[:, :1] * x[:, 1:]).sin(), (x[:, :1] + x[:, 1:]).cos()], 1)
+    first = pgmm.select(x)
+    assert "init=model" in first.note and "still fell" in repr(first)
+    assert pgmm.select(x, init=first.model).best.bic < first.best.bic - 0.002 * len(x)
 
 
-def test_a_spent_budget_does_not_cut_short_a_search_among_gaussians(monkeypatch):
-    monkeypatch.setattr(search, "BUDGET", 1.0)
-    assert pgmm.select(example_two().sample(30_000, seed=0)).model.n_components == 4
+def test_a_search_among_gaussians_runs_to_its_end():
+    result = pgmm.select(example_two().sample(30_000, seed=0))
+    assert result.model.n_components == 4 and result.note is None
 
 
 @pytest.mark.parametrize("part", ["counts", "means", "scatter", "log_likelihood"])

@@ -14,13 +14,14 @@ from torch_pgmm.batched.start import start_from
 from torch_pgmm.batched.statistics import statistics_of
 from torch_pgmm.density.penalties import Penalty, penalty_named
 from torch_pgmm.model import PenalizedGMM
-from torch_pgmm.runtime.checks import check_choice, check_count, check_number
+from torch_pgmm.runtime.checks import check_choice, check_count, check_number, plain_arguments
 from torch_pgmm.runtime.devices import resolve_seed
 from torch_pgmm.selection.criterion import CRITERIA
 
 PLAIN_STEPS, PENALIZED_STEPS = 25, 200  # spare components take many steps to starve
 
 
+@plain_arguments
 def fit_each(
     x: Any,
     n_components: int | None = None,
@@ -108,6 +109,7 @@ def _fit_from_start(
     return batched_from(Mixtures(*fitted), batch.shape, structure)
 
 
+@plain_arguments
 def select_each(
     x: Any,
     max_components: int = 10,

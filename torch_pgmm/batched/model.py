@@ -16,7 +16,7 @@ from torch_pgmm.batched.parameters import common_shape, read_mixtures
 from torch_pgmm.batched.sets import in_pieces, sets_of, values_each
 from torch_pgmm.batched.statistics import statistics_of
 from torch_pgmm.model import PenalizedGMM
-from torch_pgmm.runtime.checks import check_count, check_width
+from torch_pgmm.runtime.checks import check_count, check_width, plain_arguments
 from torch_pgmm.runtime.devices import Random, widest_dtype
 
 
@@ -146,6 +146,7 @@ class BatchedGMM:
         return n_parameters * weights.sum(-1).log() - 2 * log_likelihood
 
     @torch.no_grad()
+    @plain_arguments
     def sample(self, n: int, *, seed: int | None = None) -> Tensor:
         """(*batch, n, d) random rows. Without a seed they come from torch's global generator."""
         check_count("n", n, minimum=0)

@@ -20,7 +20,8 @@ from torch_pgmm.cli.use import MODEL_FILE, load_model
 from torch_pgmm.data.files import Block, Table, block_rows
 from torch_pgmm.em.start import LLOYD_ROUNDS
 from torch_pgmm.jobs.job import Job, open_job
-from torch_pgmm.jobs.select import Selection, select_in, selection_at
+from torch_pgmm.jobs.select import select_in, selection_at
+from torch_pgmm.jobs.selection import Selection
 from torch_pgmm.jobs.settings import Settings
 from torch_pgmm.kernels import fused
 from torch_pgmm.model import PenalizedGMM
@@ -203,6 +204,7 @@ def _summary(selection: Selection, job: Job, rows: Survey | None, criterion: str
         **{name: getattr(selection.best, name) for name in ("bic", "log_likelihood", "lam", "is_exact")},
         "criterion": criterion,
         "interrupted": selection.interrupted,
+        "note": selection.note,
         "path": list(map(asdict, selection.path)),
     }
 
@@ -238,6 +240,8 @@ def _write(out: Path, selection: Selection, job: Job, summary: dict[str, Any], a
 def _report(out: Path, can_resume: bool, selection: Selection, summary: dict[str, Any], is_json: bool) -> None:
     if summary["n_missing"]:
         tell(f"marginalised {counted(summary['n_missing'], 'empty or NA cell')}")
+    if selection.note:
+        tell(selection.note)
     if selection.interrupted:
         tell(f"the best model so far is in {out}" + "; add --resume to the same command to go on" * can_resume)
     if is_json:

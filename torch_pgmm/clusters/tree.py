@@ -96,7 +96,7 @@ class Clusters:
         return replace(self, labels=labels, linkage=hierarchy.linkage(heights, "single"))
 
     def state(self) -> dict[str, Tensor]:
-        labels, levels = (torch.tensor(part, dtype=torch.int64) for part in (self.labels, self.levels))
+        labels, levels = (torch.tensor(part, dtype=torch.int64, device="cpu") for part in (self.labels, self.levels))
         return {"labels": labels, "linkage": torch.from_numpy(self.linkage), "levels": levels}
 
     @classmethod

@@ -111,7 +111,7 @@ def draw(n_rows: int, weights: Tensor | None, size: int, random: Random, device:
     if weights is None or n_rows <= size:
         drawn = random.subset(n_rows, min(size, n_rows), device)
         return drawn, torch.full_like(drawn, n_rows / len(drawn), dtype=widest_dtype(device))
-    top = (weights / random.uniform(n_rows, like=weights)).topk(size + 1)
+    top = (weights / random.lottery(n_rows, like=weights)).topk(size + 1)
     drawn = top.indices[:-1][top.values[:-1] > 0].sort().values
     return drawn, (top.values[-1] / weights[drawn]).clamp(min=1)
 

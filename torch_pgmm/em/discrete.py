@@ -28,6 +28,7 @@ class Repeats:
     frequent: float = math.inf  # the observations from which a row may have a component to itself
     islands: tuple[int, ...] = ()  # the distinct rows in each island of frequent rows
     copies: float = 1.0  # of the average observation: the design effect, by which the rows overstate their evidence
+    are_rounded: bool = False  # whether most repeats are of rows that have neighbours on a lattice
 
 
 def repeats_in(rows: Rows, floor: Tensor) -> Repeats:
@@ -37,13 +38,14 @@ def repeats_in(rows: Rows, floor: Tensor) -> Repeats:
     copies, frequent = copies_of(rows)
     # Further copies are discounted less and less as a row comes near to being frequent.
     excess = ((copies - 1) * (1 - (copies / frequent) ** 2).clamp(min=0).square()).mean().item()
+    alone = 1.0  # the share of the copies that are of rows without a neighbour
     if (excess := excess * (excess > NEGLIGIBLE_EXCESS)) > 0:
         (repeated,) = ((copies > 1) & (copies < frequent)).nonzero().T
         probes = repeated[:: math.ceil(len(repeated) / max(PROBED_VALUES // rows.values.numel(), 16))]
         is_alone = _are_neighbours(rows.values[probes], rows.values, floor).sum(1) == 1
-        excess *= ((copies[probes] - 1) @ is_alone.to(copies.dtype) / (copies[probes] - 1).sum()).item()
-    each = 1 + excess
-    return Repeats(frequent / each, _islands(rows.values[copies >= frequent], floor), each)
+        alone = ((copies[probes] - 1) @ is_alone.to(copies.dtype) / (copies[probes] - 1).sum()).item()
+    each = 1 + excess * alone
+    return Repeats(frequent / each, _islands(rows.values[copies >= frequent], floor), each, alone < 0.5)
 
 
 def copies_of(rows: Rows) -> tuple[Tensor, float]:

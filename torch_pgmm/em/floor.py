@@ -11,6 +11,7 @@ from torch_pgmm.runtime.checks import as_float_tensor
 from torch_pgmm.runtime.devices import Random, median, moved, widest_dtype
 
 SAMPLE_ROWS, SAMPLE_VALUES = 2048, 2**17  # enough to show a column's steps and ties; fewer rows if they are wide
+LATTICE_VALUES = 2**18  # for a second look at steps that seem uneven
 RELATIVE_WIDTH = 2e-4  # of a column's length; its square is about the precision of float32
 CONSTANT_ROWS = 30  # beyond so many rows, the variance that a constant column is given fades as 1 / n
 
@@ -67,6 +68,9 @@ def floors_of(rows: Rows, min_variance: Any = None) -> Floors:
     has_repeats = (tie_chance > 0) | (_is_multiple(steps, smallest) & (n_steps > 1))
     on_lattice = (quartile < 1.5 * smallest) & has_repeats
     step, is_uneven = _lattice_step(gaps, smallest)
+    if len(rows) > SAMPLE_ROWS and (is_uneven & on_lattice).any():  # a small sample skips a fine lattice's rare values
+        more = rows.subsample(max(LATTICE_VALUES // rows.n_features, SAMPLE_ROWS), Random(0)).values.to(dtype)
+        step, is_uneven = _lattice_step(more.T.contiguous().sort().values.diff(), smallest)
     width = torch.where(on_lattice, step.where(is_uneven, step / 2), covered * tie_chance / 2)
     width, least = width * (1 - point_mass_share(sample)), RELATIVE_WIDTH * covered
     spread = (values - values.nanmean(0)).square().nanmean(0).sqrt()

@@ -17,7 +17,7 @@ from torch_pgmm.em.statistics import Statistics
 from torch_pgmm.em.steps import e_step, m_step
 from torch_pgmm.kernels import cancellation, is_small_job
 from torch_pgmm.runtime import checks
-from torch_pgmm.runtime.devices import full_precision, moved
+from torch_pgmm.runtime.devices import full_precision, moved, resolve_seed
 from torch_pgmm.runtime.ranks import Ranks
 from torch_pgmm.runtime.threads import threads_for
 from torch_pgmm.runtime.transfers import CPU, transferred
@@ -48,6 +48,7 @@ class OnlineEM(ABC):
     distributed: bool = True
 
     def __post_init__(self, initial: Mixture, initial_is_fitted: bool) -> None:
+        self.seed = resolve_seed(self.seed)
         self.lam = penalty_named(self.penalty, self.lam).lam
         self.ranks, self.progress = Ranks(self.distributed), Progress()
         self.dtype, self.is_fitted = initial.means.dtype, initial_is_fitted
@@ -96,8 +97,9 @@ class OnlineEM(ABC):
             mixture = self.mixture[kept].normalised() if min_weight else self.mixture[kept]
             self._hold(self._rounded(mixture), None if min_weight else self._cancellation, [True] * len(kept))
 
-    def follow(self, mixture: Mixture, is_fitted: bool) -> None:
-        """Catch up with a model that was moved, cast or loaded."""
+    def follow(self, mixture: Mixture, is_fitted: bool, has_background: bool = False) -> None:
+        """Catch up with a model that was moved, cast or loaded. EM would take its background for a group."""
+        mixture = mixture[:-1].normalised() if has_background else mixture
         is_same = self._statistics and torch.equal(self.mixture.means.cpu().float(), mixture.means.cpu().float())
         self.dtype, self.is_fitted, statistics = mixture.means.dtype, is_fitted, self._statistics if is_same else None
         self._hold(mixture.widened())

@@ -12,11 +12,18 @@ from torch_pgmm.runtime.devices import Random
 
 Entries = dict[str, torch.Tensor]
 FORGOTTEN_HALF_LIVES = 6
+MOST_HELD_ROWS, MOST_HELD_VALUES = 2**20, 2**24
+ROWS_EACH = 512  # for a component, so that the count does not hang on the size of the reservoir
 _CPU = torch.device("cpu")
 
 
-def default_reservoir_size(n_features: int) -> int:
-    return max(min(2**17, 2**24 // n_features), 4096)
+def most_held_rows(n_features: int) -> int:
+    """The most rows of a file or a stream that are in memory at once, by default."""
+    return max(min(MOST_HELD_ROWS, MOST_HELD_VALUES // n_features), 4096)
+
+
+def default_reservoir_size(n_features: int, n_components: int = 1) -> int:
+    return min(max(2**17, ROWS_EACH * n_components), most_held_rows(n_features))
 
 
 class Reservoir:
@@ -27,7 +34,7 @@ class Reservoir:
     """
 
     def __init__(self, capacity: int, half_life: float | None = None) -> None:
-        self._capacity = capacity
+        self.capacity = capacity
         self._rate = math.log(2) / half_life if half_life else 0.0
         self._parts: list[Entries] = []
         self._key_cut = self._rarity_cut = -math.inf
@@ -39,13 +46,13 @@ class Reservoir:
 
     @property
     def is_overfull(self) -> bool:
-        return self._n_added > self._capacity // 4 and self.clock > self._capacity
+        return self._n_added > self.capacity // 4 and self.clock > self.capacity
 
     def offer(self, rows: Rows, random: Random, rarity: torch.Tensor | None = None) -> Entries:
         """The entries that would be admitted. Nothing changes until they are added."""
         rows = rows.to(_CPU)
         weights = rows.all_weights()
-        keys = (weights / random.uniform(len(rows), like=weights)).log() + self._rate * self.clock
+        keys = (weights / random.lottery(len(rows), like=weights)).log() + self._rate * self.clock
         is_rare = torch.zeros_like(keys, dtype=torch.bool) if rarity is None else rarity.cpu() > self._rarity_cut
         born = torch.full_like(keys, self.clock)
         entries = {"values": rows.values, "weight": weights, "key": keys, "born": born, "is_rare": is_rare}
@@ -73,9 +80,9 @@ class Reservoir:
     def trim(self, rarity: Callable[[Rows], torch.Tensor] | None = None) -> None:
         """Shrink to the capacity, keeping also the rows that are rarest by today's measure."""
         entries = self._entries()
-        keys, is_rare, n_rare = entries["key"], entries["is_rare"].clone(), self._capacity // 16
-        if len(keys) > self._capacity:
-            self._key_cut = max(self._key_cut, keys.kthvalue(len(keys) - self._capacity).values.item())
+        keys, is_rare, n_rare = entries["key"], entries["is_rare"].clone(), self.capacity // 16
+        if len(keys) > self.capacity:
+            self._key_cut = max(self._key_cut, keys.kthvalue(len(keys) - self.capacity).values.item())
         if rarity and is_rare.sum() > n_rare:
             scores = rarity(_as_rows(_take(entries, is_rare))).cpu()
             self._rarity_cut = scores.kthvalue(len(scores) - n_rare).values.item()

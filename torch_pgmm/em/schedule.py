@@ -1,4 +1,4 @@
-"""How far a stochastic step moves the running statistics."""
+"""The progress of EM: when it has converged, and how far a stochastic step moves the running statistics."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -40,10 +40,16 @@ class Progress:
         self.calm_iterations = 0 if died else self.calm_iterations + step
         self.decay_steps = self.decay_steps + 1 if self.calm_iterations > HELD_ITERATIONS else 0
 
-    def close_pass(self, penalty: float) -> None:
+    def has_converged(self, tol: float) -> bool:
+        """The one stopping rule: the last pass pruned nothing, and moved the objective by less than `tol` a row."""
+        return self.change < tol
+
+    def close_pass(self, penalty: float, rounding: float = 0.0) -> None:
+        """Both are for each row. A loss within the `rounding` counts as no change."""
         if self.pass_weight:
             objective = self.pass_log_likelihood / self.pass_weight - penalty
-            self.change = float("inf") if self.pass_pruned else abs(objective - self.pass_objective)
+            gain = objective - self.pass_objective
+            self.change = float("inf") if self.pass_pruned else 0.0 if -rounding < gain < 0 else abs(gain)
             self.pass_objective = objective
         self.n_passes += 1
         self.position, self.pass_log_likelihood, self.pass_weight, self.pass_pruned = 0, 0.0, 0.0, False

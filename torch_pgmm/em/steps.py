@@ -13,7 +13,9 @@ from torch_pgmm.kernels import Kernel, choose_kernel
 
 
 def kernel_for(mixture: Mixture, rows: Rows, known_cancellation: float | None = None) -> Kernel:
-    return choose_kernel(mixture, rows.values, incomplete=rows.incomplete, known_cancellation=known_cancellation)
+    return choose_kernel(
+        mixture, rows.values, incomplete=rows.incomplete, known_cancellation=known_cancellation, for_fitting=True
+    )
 
 
 def e_step(mixture: Mixture, rows: Rows, known_cancellation: float | None = None) -> Statistics:

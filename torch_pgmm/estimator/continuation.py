@@ -15,7 +15,7 @@ from torch_pgmm.engines import Engine, synced
 from torch_pgmm.model import PenalizedGMM, model_from
 from torch_pgmm.runtime.devices import full_precision
 from torch_pgmm.selection.streaming import StreamingSearch
-from torch_pgmm.selection.validation import shrunk
+from torch_pgmm.selection.validation import best_shrinkage, shrunk
 
 
 @dataclass(frozen=True)
@@ -73,5 +73,6 @@ def shrunk_model(engine: Engine, batch: Rows, before: Snapshot | None, wanted: b
         earlier = (
             Statistics.implied_by(before.groups, n_earlier) if before and n_earlier >= batch.total_weight else None
         )
-        mixture = shrunk(held.live, batch.to(device).distinct(), seen.floor, 0, n_rows, earlier).mixture
+        rows = batch.to(device).distinct()
+        mixture = shrunk(held.live, rows, best_shrinkage(held.live, rows, seen.floor, 0, earlier), seen.floor, n_rows)
     return model_from(replace(held, mixture=mixture.to(held.mixture.means)))

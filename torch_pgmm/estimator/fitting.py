@@ -116,7 +116,7 @@ class Fitting:
         if asked.lam is not None or self.given:
             return self._run(settings, log)
         if previous:  # of a search, so the rows are scarce if they were for that
-            return self._run(settings, log, leniency=1)
+            return self._run(settings, log, scarce_below=1)
         limits = (asked.n_components, asked.criterion, asked.half_life)
         found = search(self._X, replace(settings, min_variance=self.floor), *limits)
         log.say(f"The search chose {found.model.n_components} components.", f"{asked.criterion} {found.score:.1f}")

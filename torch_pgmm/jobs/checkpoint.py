@@ -29,6 +29,7 @@ class Checkpoint:
         self._data, self._n_sound = data, sys.maxsize
         self._pass_start: dict[OnlineEM, dict[str, Any]] = {}
         self.may_divide = True  # a position among the batches holds only if they are cut as they were
+        self.is_before_format_4 = False
         if self._path is None:
             return
         self._first_rows = ranks.gather(data.first and [_digest(data.first.values), _digest(data.first.weights)])
@@ -38,6 +39,11 @@ class Checkpoint:
         if resume and (saved := ranks.from_first(self._read)):
             self._states, self._is_replay = saved["engines"], saved["first_rows"] == self._first_rows
             self.may_divide = saved.get("is_divided", False)
+            self.is_before_format_4 = saved.get("is_before_format_4", True)
+
+    @property
+    def is_resumed(self) -> bool:
+        return bool(self._states)
 
     @property
     def is_due(self) -> bool:
@@ -69,7 +75,8 @@ class Checkpoint:
         if self._path and self._ranks.rank == 0 and len(sound) >= len(self._states):
             engines = [{"packed": pack_tensor(engine.kind, self._state_of(engine))} for engine in sound]
             state = {"job": self._job, "first_rows": self._first_rows, "engines": engines}
-            write_atomically(self._path, pack("checkpoint", {**state, "is_divided": self._data.is_divided}))
+            state |= {"is_divided": self._data.is_divided, "is_before_format_4": self.is_before_format_4}
+            write_atomically(self._path, pack("checkpoint", state))
         self._saved_at = time.monotonic()
 
     def discard(self) -> None:

@@ -10,24 +10,27 @@ import torch
 from torch_pgmm.buffers import Snapshot
 from torch_pgmm.data.sources import ArraySource
 from torch_pgmm.density.covariance import Full
+from torch_pgmm.density.mixture import Mixture
 from torch_pgmm.density.rows import Rows
-from torch_pgmm.em.floor import SAMPLE_ROWS
+from torch_pgmm.em.floor import SAMPLE_ROWS, variance_floor
 from torch_pgmm.em.full_batch import BatchEM
 from torch_pgmm.em.schedule import StepSize
 from torch_pgmm.em.start import start_rows
 from torch_pgmm.em.stepwise import StepwiseEM
-from torch_pgmm.jobs.finish import shrunk_if_scarce
 from torch_pgmm.jobs.job import Job, open_job
 from torch_pgmm.jobs.settings import PathLike, Settings
 from torch_pgmm.model import PenalizedGMM, model_from
-from torch_pgmm.runtime.checks import check_number
+from torch_pgmm.runtime.checks import check_number, plain_arguments
+from torch_pgmm.runtime.devices import full_precision
 from torch_pgmm.runtime.threads import threads_for
+from torch_pgmm.selection.validation import best_shrinkage, calls_for_shrinkage, shrunk
 
 STREAM_BATCH = 4096
 BATCH_EPOCHS, BATCH_TOL = 1000, 1e-5
 STOCHASTIC_EPOCHS, STOCHASTIC_TOL = 100, 1e-4
 
 
+@plain_arguments
 def fit(
     data: Any,
     n_components: int | None = None,
@@ -93,15 +96,33 @@ def fit(
         return model_from(fit_in(job, n_components, lam, step_size))
 
 
-def fit_in(job: Job, n_components: int | None, lam: float, step_size: StepSize = None, leniency: float = 2) -> Snapshot:
-    """The caller asked for plain EM at this size, so by default it takes half as many rows to count as scarce."""
+def fit_in(
+    job: Job, n_components: int | None, lam: float, step_size: StepSize = None, scarce_below: float = 0.5
+) -> Snapshot:
+    """The caller asked for plain EM at this size, so rows are scarce only below half of what `select` asks."""
     check_number("lam", lam)
     start = starting_point(job, n_components)
     rows = rows_for_start(job, start)
     with threads_for(rows.values, len(start.mixture)) if rows.sampling_weights is None else nullcontext():
         fitted = run_from(job, start, rows, lam, step_size)
-        shrunk = shrunk_if_scarce(job, fitted.live, leniency)
-    return job.snapshot(shrunk) if shrunk else fitted
+        state = job.ranks.from_first(lambda: (own := _shrunk_if_scarce(job, fitted.live, scarce_below)) and own.state())
+    return job.snapshot(Mixture.from_state(state)) if state else fitted
+
+
+def _shrunk_if_scarce(job: Job, mixture: Mixture, scarce_below: float) -> Mixture | None:
+    wanted, sample = job.settings.shrinkage, job.data.sample.as_counts()
+    n_rows = sample.total_weight * job.data.rows_per_sample_row
+    if job.interrupted or not (
+        calls_for_shrinkage(mixture, sample, n_rows / scarce_below) if wanted is None else wanted
+    ):
+        return None
+    rows = sample.to(job.device).distinct()
+    floor = variance_floor(rows, job.settings.min_variance, is_settled=True)
+    is_whole = bool(rows.all_sampling_weights().max() <= 1) and n_rows == sample.total_weight
+    with full_precision(job.device):
+        return shrunk(
+            mixture, rows, best_shrinkage(mixture, rows, floor, job.seed), floor, None if is_whole else n_rows
+        )
 
 
 def starts_for(job: Job) -> list[Snapshot]:
@@ -157,7 +178,7 @@ def run_from(job: Job, start: Snapshot, rows: Rows, lam: float, step_size: StepS
     if batch_size:
         em = job.new_em(StepwiseEM, start, lam=lam, step_size=step_size)
     else:
-        em = job.new_em(BatchEM, start, lam=lam, step_size=step_size, truncate=_may_truncate(job))
+        em = job.new_em(BatchEM, start, lam=lam, step_size=step_size, truncate=may_truncate(job))
     if not job.checkpoint.track(em):
         em.start_from(rows)
     max_epochs, tol = (STOCHASTIC_EPOCHS, STOCHASTIC_TOL) if batch_size else (BATCH_EPOCHS, BATCH_TOL)
@@ -168,7 +189,7 @@ def run_from(job: Job, start: Snapshot, rows: Rows, lam: float, step_size: StepS
     return job.snapshot(em.mixture)
 
 
-def _may_truncate(job: Job) -> bool:
+def may_truncate(job: Job) -> bool:
     """Candidates are kept for rows in memory. A checkpoint holds those of rank 0 alone, so others could not resume."""
     is_resumable = job.ranks.size == 1 or job.settings.checkpoint is None
     return not job.settings.exact and is_resumable and isinstance(job.data.source, ArraySource)

@@ -1,6 +1,7 @@
 """The paper's procedure: a run to convergence at each lambda, from the same start."""
 
 from collections.abc import Iterator
+from contextlib import nullcontext
 
 import numpy as np
 import torch
@@ -11,38 +12,33 @@ from torch_pgmm.density.penalties import penalty_named
 from torch_pgmm.em.converge import converge
 from torch_pgmm.em.full_batch import BatchEM
 from torch_pgmm.jobs.fit import BATCH_EPOCHS, BATCH_TOL, rows_for_start, run_from, starts_for
+from torch_pgmm.jobs.found import Found, check_weights_are_counts
 from torch_pgmm.jobs.job import Job
 from torch_pgmm.jobs.measure import measure
 from torch_pgmm.outliers.screen import Aside
 from torch_pgmm.runtime.devices import full_precision
-from torch_pgmm.selection.candidates import Candidate
-from torch_pgmm.selection.choose import Entrant
-from torch_pgmm.selection.plan import Plan
-from torch_pgmm.selection.search import default_components
+from torch_pgmm.runtime.threads import threads_for
+from torch_pgmm.selection.fitted import Fitted
+from torch_pgmm.selection.path import default_components
+from torch_pgmm.selection.plan import Rules, make_plan
 
 
-class OnGrid:
-    """A route, as `InMemory` is. Each run is judged on all the rows as it ends, and the winner is not refitted."""
-
-    def __init__(self, job: Job, criterion: str) -> None:
-        self._job, self._criterion, self._starts = job, criterion, starts_for(job)
-        self.rows = rows_for_start(job, self._starts[0]).distinct()
-        self.path: list[Candidate] = []
-        self.aside = Aside(self.rows[:0])
-
-    def search(self, plan: Plan) -> list[Entrant]:
-        job, entrants = self._job, []
-        for lam, mixture in (run for start in self._starts for run in _runs(job, start, plan.rules.max_components)):
-            self.path.append(entry := measure(job, mixture, lam, self._criterion))
-            entrants.append(Entrant(mixture, entry.score))
+def search_grid(job: Job, rules: Rules) -> Found:
+    """Each run is judged on all the rows as it ends. The lowest score wins, and is not refitted."""
+    starts, runs = starts_for(job), []
+    rows = rows_for_start(job, starts[0]).distinct()
+    if is_whole := rows.sampling_weights is None:
+        check_weights_are_counts(rows.total_weight, len(rows))
+    with threads_for(rows.values) if is_whole else nullcontext():
+        plan = make_plan(rows, rules)
+        for lam, mixture in (run for start in starts for run in _runs(job, start, rules.max_components)):
+            runs.append((fitted := Fitted(mixture, "grid"), measure(job, fitted, lam, rules.criterion)))
             if job.runner:
-                job.runner.log_candidate(entry)
+                job.runner.log_candidate(runs[-1][1])
             if job.interrupted:
                 break
-        return entrants
-
-    def refit(self, winner: Entrant, plan: Plan) -> tuple[Mixture, Candidate]:
-        return winner.mixture, next(entry for entry in self.path if entry.score == winner.score)
+    fitted, best = min(runs, key=lambda run: run[1].score)
+    return Found(fitted, rows, Aside(rows[:0]), plan, [entry for _, entry in runs], best)
 
 
 def _runs(job: Job, start: Snapshot, max_components: int | None) -> Iterator[tuple[float, Mixture]]:

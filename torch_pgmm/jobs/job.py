@@ -1,6 +1,5 @@
 """One call of `fit` or `select`: its data, its processes, and the runs over them."""
 
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -8,6 +7,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import torch
 
 from torch_pgmm.buffers import Snapshot
+from torch_pgmm.data.inputs import warn_caller
 from torch_pgmm.density.mixture import Mixture
 from torch_pgmm.density.parameters import standard_normals
 from torch_pgmm.density.rows import Rows
@@ -16,6 +16,7 @@ from torch_pgmm.jobs.checkpoint import Checkpoint
 from torch_pgmm.jobs.interrupts import Interrupted, StopRequest, Terminated, exit_on_sigterm
 from torch_pgmm.jobs.reader import Reader
 from torch_pgmm.jobs.settings import Settings
+from torch_pgmm.runtime.build import BUILD_LOG, why_not_built
 from torch_pgmm.runtime.devices import resolve_seed
 from torch_pgmm.runtime.ranks import Ranks
 
@@ -39,6 +40,8 @@ def open_job(data: Any, settings: Settings, arguments: dict[str, Any], resume: b
                 LightningRunner(settings.trainer or {}, settings.log_dir, settings.distributed)
             )
         job = Job(data, settings, arguments, resume, runner)
+        if not runner and job.device.type == "cpu" and BUILD_LOG.exists():  # the command says so itself
+            warn_caller([f"The compiled kernel is absent: {why_not_built()}."])
         with job.stop.listening(to_sigterm=bool(settings.checkpoint)):
             try:
                 yield job
@@ -49,7 +52,7 @@ def open_job(data: Any, settings: Settings, arguments: dict[str, Any], resume: b
     if job.stop.is_termination:  # it came as the job was closing
         raise Terminated
     if job.interrupted:
-        warnings.warn("Interrupted: this is the best model so far, not the finished one.", stacklevel=4)
+        warn_caller(["Interrupted: this is the best model so far, not the finished one."])
 
 
 class Job:
@@ -71,7 +74,8 @@ class Job:
 
     def snapshot(self, mixture: Mixture, is_fitted: bool = True) -> Snapshot:
         """A mixture as a model of this data would hold it."""
-        return Snapshot(mixture.to(self.data.empty.values), is_fitted, self.data.missing, self.data.columns)
+        like = self.data.empty.values
+        return Snapshot(mixture.to(like.dtype).to(like.device), is_fitted, self.data.missing, self.data.columns)
 
     def unfitted(self, n_components: int, covariance: str, rank: int | None) -> Snapshot:
         return self.snapshot(standard_normals(n_components, covariance, rank, self.data.empty.values), False)
@@ -111,7 +115,7 @@ class Job:
         progress = em.progress
 
         def is_unfinished() -> bool:
-            return not self.interrupted and progress.n_passes < max_epochs and not progress.change < tol
+            return not self.interrupted and progress.n_passes < max_epochs and not progress.has_converged(tol)
 
         try:
             if self.runner and is_unfinished():
@@ -124,7 +128,7 @@ class Job:
                 self.after_pass(em)
         except Interrupted:
             self.interrupt()
-        self.n_passes, self.has_converged = progress.n_passes, progress.change < tol
+        self.n_passes, self.has_converged = progress.n_passes, progress.has_converged(tol)
 
     def total(self, of: Callable[[Rows], list[float]]) -> list[float] | None:
         """The sums of what `of` gives for each batch, over all ranks; None if the data cannot be read again."""
@@ -143,8 +147,9 @@ class Job:
     def _batches(self, size: int | None, em: OnlineEM | None = None) -> Iterator[Rows]:
         """What is left of the present pass of `em`, with checkpoints and stops between the batches."""
         pass_index, position = (em.progress.n_passes, em.progress.position) if em else (0, 0)
-        for index, batch in enumerate(self.data.batches(size, pass_index)):
-            stop, save = self.ranks.count(self.stop.requested, self.checkpoint.is_due)
+        for index, (batch, stop, save) in enumerate(
+            self.data.batches(size, pass_index, lambda: self.checkpoint.is_due)
+        ):
             if em and not index:
                 self.checkpoint.begin_pass(em)
             if em and (stop or save):

@@ -1,6 +1,6 @@
 """A job's data as all the ranks see it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -9,12 +9,13 @@ import torch
 from torch_pgmm.data.inputs import is_file, open_source
 from torch_pgmm.data.sources import CONVENIENT_ROWS, ArraySource, Source, TableSource
 from torch_pgmm.density.rows import Rows
-from torch_pgmm.em.reservoir import default_reservoir_size
+from torch_pgmm.em.reservoir import MOST_HELD_ROWS, most_held_rows
 from torch_pgmm.jobs.interrupts import StopRequest, Terminated
 from torch_pgmm.jobs.settings import Settings
 from torch_pgmm.runtime.devices import Random, usable_device, widest_dtype
 from torch_pgmm.runtime.ranks import Ranks
 
+ARRAY_VALUES = 2**26  # an array is in memory already, so more of it is searched in place
 LOOK_AHEAD = 2048  # rows read between two looks at a request to stop
 
 
@@ -72,7 +73,9 @@ class Reader:
     def hold(self, limit: int | None = None) -> Rows | None:
         """All the rows if they are few enough, and then they are never read again. Ctrl-C ends the data early."""
         source, d = self.source, self.empty.n_features
-        limit = limit or (min(2**20, 2**26 // d) if isinstance(source, ArraySource) else default_reservoir_size(d))
+        limit = limit or (
+            min(MOST_HELD_ROWS, ARRAY_VALUES // d) if isinstance(source, ArraySource) else most_held_rows(d)
+        )
         with self._ranks.failing_together():
             if isinstance(source, ArraySource):
                 own = None if len(source) > limit else source.head(limit) or self.empty
@@ -94,8 +97,13 @@ class Reader:
         self._end_if_terminated()
         return self._pooled(own)
 
-    def batches(self, size: int | None, pass_index: int) -> Iterator[Rows]:
-        """This rank's batches, padded with empty ones to the longest rank's."""
+    def batches(
+        self, size: int | None, pass_index: int, is_due: Callable[[], bool]
+    ) -> Iterator[tuple[Rows, bool, bool]]:
+        """This rank's batches, padded with empty ones to the longest rank's.
+
+        With each comes whether any rank is asked to stop, and whether `is_due` holds on any: all in one collective.
+        """
         rank, n_ranks = self._ranks.rank, self._ranks.size
         if size and self.is_divided:  # so that a step has `size` rows in all
             size = max(size * (rank + 1) // n_ranks - size * rank // n_ranks, 1)
@@ -103,17 +111,17 @@ class Reader:
             size = max(self.source.block_rows, CONVENIENT_ROWS)
         batches, n_rows = self.source.batches(size, pass_index, Random(self._seed, 2, pass_index)), 0
         while True:
-            with self._ranks.failing_together(n_counts=2) as counts:
+            with self._ranks.failing_together(n_counts=4) as counts:
                 batch = self._stop.unless_stopped(lambda: next(batches, None))
                 if batch is not None and self._is_shared:
                     batch = batch[len(batch) * rank // n_ranks : len(batch) * (rank + 1) // n_ranks]
-                counts[:] = batch is not None or self._stop.requested, len(batch or ())
-            more, n_new = counts
-            if not more:
+                counts[:] = batch is not None, len(batch or ()), self._stop.requested, is_due()
+            n_reading, n_new, n_stopping, n_due = counts
+            if not n_reading and not n_stopping:
                 return
             n_rows += n_new
             self.n_rows = max(self.n_rows, n_rows)
-            yield self.empty if batch is None else batch
+            yield self.empty if batch is None else batch, n_stopping > 0, n_due > 0
 
     def _read_ahead(self, n_rows: int) -> Rows:
         n_read = 0

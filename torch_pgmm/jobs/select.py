@@ -1,60 +1,37 @@
 """The main job: a mixture with its number of components chosen."""
 
-import warnings
 from collections.abc import Mapping
 from contextlib import nullcontext
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from dataclasses import replace
 from typing import Any
 
 import torch
-from torch import Tensor
 
-from torch_pgmm.buffers import snapshot_of
-from torch_pgmm.jobs.finish import finished, with_clusters_found
+from torch_pgmm.buffers import Snapshot
+from torch_pgmm.clusters import Clusters, find_clusters
+from torch_pgmm.data.inputs import warn_caller
 from torch_pgmm.jobs.fit import fit_in
-from torch_pgmm.jobs.grid import OnGrid
-from torch_pgmm.jobs.in_memory import InMemory
+from torch_pgmm.jobs.found import Found
+from torch_pgmm.jobs.grid import search_grid
+from torch_pgmm.jobs.in_memory import search_in_memory
 from torch_pgmm.jobs.job import Job, open_job
-from torch_pgmm.jobs.measure import measure
+from torch_pgmm.jobs.measure import final_path, measure
+from torch_pgmm.jobs.selection import Selection
 from torch_pgmm.jobs.settings import PathLike, Settings
-from torch_pgmm.jobs.stream import OnStream
+from torch_pgmm.jobs.stream import search_stream
 from torch_pgmm.model import PenalizedGMM, model_from
 from torch_pgmm.outliers.p_values import members
-from torch_pgmm.runtime.checks import check_choice, check_count
+from torch_pgmm.runtime.checks import check_choice, check_count, plain_arguments
+from torch_pgmm.runtime.devices import Random
 from torch_pgmm.runtime.threads import threads_for
-from torch_pgmm.selection.candidates import Candidate, with_lam_ranges
-from torch_pgmm.selection.choose import Entrant, choose
-from torch_pgmm.selection.plan import Plan, Rules, make_plan
-from torch_pgmm.selection.stability import sample_for_stability, stability
-
-Route = InMemory | OnStream | OnGrid
-
-
-@dataclass(frozen=True)
-class Selection:
-    """What `select` returns. It keeps up to about 16,000 of the rows, for `stability`."""
-
-    __module__ = "torch_pgmm"  # as pickles name it
-
-    model: PenalizedGMM
-    path: list[Candidate]  # in the order tried
-    best: Candidate  # the entry of `model`
-    interrupted: bool = False
-    _sample: dict[str, Any] | None = field(default=None, repr=False, compare=False)
-
-    @cached_property
-    def stability(self) -> Tensor:
-        """(n_clusters,): how well each cluster comes back on resampled rows, as a mean Jaccard index from 0 to 1.
-
-        From 0.75 a cluster is firm, and below 0.6 it is not to be trusted. The first use takes up to eight selections.
-        """
-        held = snapshot_of(self.model)
-        if self._sample is None or held.clusters is None:
-            raise ValueError("This selection kept no rows, or its model has changed since: run select again.")
-        return stability(held.groups, held.clusters, self._sample)
+from torch_pgmm.selection.candidates import with_lam_ranges
+from torch_pgmm.selection.finish import finish
+from torch_pgmm.selection.fitted import Fitted
+from torch_pgmm.selection.plan import make_plan
+from torch_pgmm.selection.stability import sample_for_stability
 
 
+@plain_arguments
 def select(
     data: Any,
     *,
@@ -120,73 +97,61 @@ def select_in(
     half_life: float | None = None,
     reservoir_size: int | None = None,
 ) -> Selection:
-    """The whole of `select`: plan, search, choose, finish."""
+    """The whole of `select`: one of three routes finds the mixture, and one finish makes it a model."""
+    _check_route(search, half_life, reservoir_size)
     rules = job.settings.rules(criterion, max_components)
-    route = _route(job, rules, search, half_life, reservoir_size)
-    with threads_for(route.rows.values) if route.rows.sampling_weights is None else nullcontext():
-        plan = make_plan(route.rows, rules, on_grid=search == "grid")
-        entrants = route.search(plan)
-        winner = job.ranks.from_first(lambda: choose(entrants, route.rows, plan).state())
-        return _finish(job, route, Entrant.from_state(winner, job.device), plan, fades=half_life is not None)
+    is_stream = half_life is not None or job.settings.batch_size is not None or job.checkpoint.is_resumed
+
+    if search == "grid":  # the paper's procedure, on request
+        found = search_grid(job, rules)
+    elif not is_stream and (rows := job.hold(reservoir_size)):  # whatever their source, these rows fit in memory
+        found = search_in_memory(job, rows, rules)
+    else:  # they fade, come in batches of the user's size, or are too many to hold
+        found = search_stream(job, rules, half_life, reservoir_size)
+
+    with threads_for(found.rows.values) if found.rows.sampling_weights is None else nullcontext():
+        return _selection(job, found, _finished(job, found), fades=half_life is not None)
 
 
 def selection_at(job: Job, n_components: int, lam: float, criterion: str) -> Selection:
     """One run of `fit`, with what a selection tells of it."""
-    snapshot = with_clusters_found(job, fit_in(job, n_components, lam))
-    entry, rows = measure(job, snapshot.live, lam, criterion), job.data.sample.distinct()
+    snapshot = fit_in(job, n_components, lam)
+    state = job.ranks.from_first(lambda: find_clusters(snapshot.live, job.data.sample, Random(job.seed)).state())
+    snapshot = replace(snapshot, clusters=Clusters.from_state(state))
+    entry, rows = measure(job, Fitted(snapshot.live), lam, criterion), job.data.sample.distinct()
     plan = make_plan(rows, job.settings.rules(criterion, n_components))
     assert snapshot.clusters
     sample = sample_for_stability(snapshot.live, snapshot.clusters, rows, plan, job.seed, lam)
     return Selection(model_from(snapshot), *with_lam_ranges([entry], entry), job.interrupted, sample)
 
 
-def _route(job: Job, rules: Rules, search: str, half_life: float | None, reservoir_size: int | None) -> Route:
-    """Reads the data: into memory if it is small enough, and else once through."""
+def _check_route(search: str, half_life: float | None, reservoir_size: int | None) -> None:
     check_choice("search", search, ("path", "grid"))
     for name, value in (("half_life", half_life), ("reservoir_size", reservoir_size)):
         if search == "grid" and value is not None:
             raise ValueError(f'search="grid" reads all the data many times, and cannot forget: drop it or {name}.')
     if reservoir_size is not None:
         check_count("reservoir_size", reservoir_size, minimum=256)
-    if search == "grid":
-        grid = OnGrid(job, rules.criterion)
-        if grid.rows.sampling_weights is None:
-            _check_weights_are_counts(grid.rows.total_weight, len(grid.rows))
-        return grid
-    if half_life is None and job.settings.batch_size is None and (rows := job.hold(reservoir_size)):
-        _check_weights_are_counts(rows.total_weight, int(rows.all_weights().count_nonzero()))
-        return InMemory(job, rows, rules.criterion)
-    route = OnStream(job, rules, half_life, reservoir_size)
-    if half_life is None and not job.interrupted:
-        _check_weights_are_counts(route.rows.total_weight, round(route.rows.all_sampling_weights().sum().item()))
-    return route
 
 
-def _finish(job: Job, route: Route, winner: Entrant, plan: Plan, fades: bool) -> Selection:
-    mixture, best = route.refit(winner, plan)
-    snapshot, has_changed = finished(job, replace(winner, mixture=mixture), route.rows, route.aside, plan)
-    if has_changed:  # a fill value would swamp the figures
-        sample = route.rows if route.aside.filled else job.data.sample if fades else None
-        route.path.append(best := measure(job, snapshot.live, best.lam, plan.rules.criterion, sample))
-    if len(mixture) == (limit := plan.rules.max_components) and not job.interrupted:
+def _finished(job: Job, found: Found) -> Fitted:
+    """Rank 0 does the work, so that all agree. After Ctrl-C nobody wants to wait for shrinkage."""
+    plan = replace(found.plan, rules=replace(found.plan.rules, shrinkage=False)) if job.interrupted else found.plan
+    state = job.ranks.from_first(lambda: finish(found.fitted, found.rows, found.aside, plan, job.seed).state())
+    return Fitted.from_state(state, found.rows.device)
+
+
+def _selection(job: Job, found: Found, finished: Fitted, fades: bool) -> Selection:
+    if len(found.fitted.groups) == (limit := found.plan.rules.max_components) and not job.interrupted:
         message = f"The best model has max_components={limit} components, and more may fit better: raise it."
-        warnings.warn(message, stacklevel=4)
-    path, best = with_lam_ranges(route.path, best)
+        warn_caller([message])
+    path, best = with_lam_ranges(*final_path(job, found, finished, fades))
+    snapshot: Snapshot = job.snapshot(finished.groups).with_background(finished.background)
+    snapshot = replace(snapshot, calibration=finished.calibration, clusters=finished.clusters)
     if job.runner:
         job.runner.show_rows(job.data.sample, job.data.columns)
         job.runner.log_result(snapshot, best.log_likelihood / job.data.sample.total_weight, path, best)
-    assert snapshot.clusters
-    rows = members(snapshot.live, route.rows) if snapshot.has_background else route.rows
-    kept = sample_for_stability(snapshot.groups, snapshot.clusters, rows, plan, job.seed)
-    return Selection(model_from(snapshot), path, best, job.interrupted, kept)
-
-
-def _check_weights_are_counts(total: float, n_rows: int) -> None:
-    message = (
-        f"sample_weight adds up to {total:.3g}, which the criterion takes for the number of rows: "
-        "give counts, or scale the weights to a mean of 1."
-    )
-    if total < min(1.001, n_rows / 2):
-        raise ValueError(message)
-    if total < min(0.9 * n_rows, max(n_rows / 3, 30)):
-        warnings.warn(f"The weights are read as counts. {message}", stacklevel=5)
+    assert finished.clusters
+    rows = members(finished.mixture, found.rows) if finished.background else found.rows
+    kept = sample_for_stability(finished.groups, finished.clusters, rows, found.plan, job.seed)
+    return Selection(model_from(snapshot), path, best, job.interrupted, kept, None if job.interrupted else found.note)

@@ -128,7 +128,7 @@ class FusedKernel(Kernel):
     def draw(self, rows: Tensor, uniforms: Tensor) -> tuple[Tensor, Tensor]:
         """Among the row's few likeliest components, if there are many."""
         if not self._routes:
-            parts = [Kernel.draw(self, rows[chunk], uniforms[chunk]) for chunk in self.chunks(len(rows))]
+            parts = [Kernel.draw(self, rows[chunk], uniforms[chunk]) for chunk in self.chunks(len(rows) or 1)]
             drawn, log_joints = (torch.cat(part) for part in zip(*parts, strict=True))
             return drawn, log_joints
         ranked, shares, log_density = self._rank(rows, self._route(rows))

@@ -15,15 +15,18 @@ from torch_pgmm.kernels import scoring
 from torch_pgmm.model.inputs import as_input
 from torch_pgmm.model.parameters import Parameters
 from torch_pgmm.runtime import checks
+from torch_pgmm.runtime.checks import plain_arguments
 
 
 class Distributions(Parameters):
     """All but `sample` and `impute` are differentiable in the tensors that `from_parameters` was given."""
 
+    @plain_arguments
     def sample(self, n: int, *, seed: int | None = None) -> Tensor:
         """(n, d) random rows. Without a seed they come from torch's global generator."""
         return queries.sample(self._read().mixture, n, seed)[0]
 
+    @plain_arguments
     def rsample(self, n: int, *, seed: int | None = None) -> Tensor:
         """(n, d) random rows, differentiable in the tensors that `from_parameters` was given.
 

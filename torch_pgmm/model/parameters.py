@@ -11,6 +11,7 @@ from torch_pgmm.density.covariance.base import identity_like
 from torch_pgmm.density.mixture import Mixture
 from torch_pgmm.kernels import scoring
 from torch_pgmm.model.inputs import as_input
+from torch_pgmm.outliers.background import n_parameters
 
 
 class Parameters(MixtureBuffers):
@@ -29,7 +30,7 @@ class Parameters(MixtureBuffers):
     @property
     def n_parameters(self) -> int:
         """The number of free parameters, which is the p of `bic` and `aic`."""
-        return self._read().mixture.live().n_parameters
+        return n_parameters(self._read().mixture.live(), self._has_background)
 
     @property
     def covariance(self) -> str:

@@ -16,6 +16,7 @@ from torch_pgmm.model.distributions import Distributions
 from torch_pgmm.model.parameters import build
 from torch_pgmm.model.scores import Scores
 from torch_pgmm.runtime import checks, storage
+from torch_pgmm.runtime.checks import plain_arguments
 from torch_pgmm.runtime.devices import widest_dtype
 
 
@@ -43,6 +44,7 @@ class PenalizedGMM(Scores, Clustering, Distributions):
 
     __module__ = "torch_pgmm"  # as pickles name it
 
+    @plain_arguments
     def __init__(
         self,
         n_features: int,

@@ -48,6 +48,15 @@ def broad_component(
     return Mixture(torch.ones_like(mean[:1]) * share, mean[None], covariance)
 
 
+def n_background_parameters(groups: Mixture) -> int:
+    """A share, a mean and variances, whatever structure it is stored in."""
+    return 1 + groups.n_features + (1 if groups.covariance.is_isotropic else groups.n_features)
+
+
+def n_parameters(mixture: Mixture, has_background: bool) -> int:
+    return mixture[:-1].n_parameters + n_background_parameters(mixture) if has_background else mixture.n_parameters
+
+
 def with_background(groups: Mixture, background: Mixture | None) -> Mixture:
     """The background comes last, and its weight is its share."""
     if background is None:

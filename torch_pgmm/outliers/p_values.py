@@ -11,6 +11,7 @@ from torch_pgmm.kernels.incomplete import IncompleteDiagonalKernel, IncompleteKe
 from torch_pgmm.outliers.calibration import Calibration
 from torch_pgmm.runtime.transfers import CPU, transferred
 
+DENSE_COMPONENTS = 128  # with more, a log-density costs far less than a whole posterior
 DRAWN_VALUES, LEAST_DRAWS, MOST_DRAWS = 2**22, 2**11, 2**15
 
 
@@ -26,7 +27,11 @@ def comparable_scores(mixture: Mixture, rows: Tensor, missing: str = "marginaliz
 
 def background_probability(mixture: Mixture, rows: Tensor, missing: str) -> Tensor:
     """The posterior of the last component, (n, d) -> (n,)."""
-    return scoring.score(mixture, rows, missing, lambda kernel, chunk: scoring.probabilities(kernel, chunk)[:, -1])
+    if len(mixture) <= DENSE_COMPONENTS:
+        return scoring.score(mixture, rows, missing, lambda kernel, chunk: scoring.probabilities(kernel, chunk)[:, -1])
+    last = mixture[-1:].normalised()
+    own, whole = (scoring.score(each, rows, missing, scoring.log_density) for each in (last, mixture))
+    return (own - whole + mixture.weights[-1].log().to(own.dtype)).exp().clamp(max=1)
 
 
 def members(mixture: Mixture, rows: Rows) -> Rows:

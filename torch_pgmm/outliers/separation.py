@@ -1,7 +1,7 @@
 """Decides which components of a mixture are no groups, and gives their rows a background instead."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -21,59 +21,54 @@ from torch_pgmm.runtime.transfers import CPU, transferred
 CONTRAST = 2.0  # in nats: how far the groups' density must rise above a uniform one, on average over their rows
 HALO_WIDTH = 4.0  # in the other components' standard deviations
 LIGHT = 0.25  # a share of the rows. A heavier background must be uniform, and centred on the groups
-JUDGED_ROWS = 4096
+JUDGED_ROWS, MOST_SCORES = 4096, 2**27  # and rows x components among which those are picked
+ROWS_EACH = 32  # of those, for each component that is likely to be tried
 ROUNDS, SHARE_ROUNDS = 2, 6  # of EM: for the groups beside the background, and for the share of a uniform density
 MOST_TRIALS = 24  # of each kind in a round, which bounds the cost where there are hundreds of components
 
 
-@dataclass(frozen=True)
-class Separated:
-    groups: Mixture
-    background: Mixture | None  # one component, whose weight is its share
-    members: Rows  # those that are not of the background
-    kept: list[int]  # the groups' places in the mixture that was given
-
-    @property
-    def mixture(self) -> Mixture:
-        return with_background(self.groups, self.background)
-
-
-def separate(
+def find_background(
     mixture: Mixture,
     rows: Rows,
     floor: Tensor | None = None,
     aside: Aside | None = None,
     max_components: int | None = None,
-) -> Separated:
+) -> tuple[Mixture, Mixture | None]:
     """The groups and the background of a mixture that was fitted to `rows`. Clean rows give the mixture back.
 
     Given the variance `floor`, the groups are refitted without the background's rows. The rows that were set `aside`
     before the fit belong to it too.
     """
+    return places_and_background(mixture, rows, floor, aside, max_components)[1:]
+
+
+def places_and_background(
+    mixture: Mixture, rows: Rows, floor: Tensor | None, aside: Aside | None, max_components: int | None
+) -> tuple[list[int], Mixture, Mixture | None]:
+    """As `find_background`, with first the groups' places in the mixture."""
     with full_precision(rows.device):
         weights, log_dets, variances, overall = _on_host(*_outline(mixture))
         counts = weights * max(rows.total_weight, len(rows))
         is_stray = counts < min(FEWEST_GROUP_ROWS, float(weights @ counts) / 4)  # unless all components are small
         if not has_room_for_background(mixture):  # stray rows are then left with a low density
             kept = np.flatnonzero(~is_stray).tolist()
-            return Separated(_picked(mixture, kept), None, rows, kept)
+            return kept, _picked(mixture, kept), None
         is_stray |= _is_halo(weights * ~is_stray, log_dets / mixture.n_features, variances / overall)
         is_group, own = _dissolved(mixture, rows, is_stray)
         kept = np.flatnonzero(is_group).tolist()
         lone, filled = aside or Aside(rows[:0])
         if not (own or lone or filled) or len(kept) >= (max_components or math.inf):
-            return Separated(mixture, None, rows, list(range(len(mixture))))
-        groups, members, total = _picked(mixture, kept), rows, rows.total_weight + lone.total_weight + filled
+            return list(range(len(mixture))), mixture, None
+        groups, is_needed, total = _picked(mixture, kept), True, rows.total_weight + lone.total_weight + filled
         own = Rows.join([own, lone])  # a stream's passes have seen the lone rows, so those call for a refit too
         for _ in range(ROUNDS if own else 0):
             background = broad_component(groups, own.total_weight / total, own)
             chance = background_probability(with_background(groups, background), rows.values, "marginalize")
-            own, members = Rows.join([_weighted(rows, chance)[chance > 1e-3], lone]), rows[chance <= 0.5]
+            own = Rows.join([_weighted(rows, chance)[chance > 1e-3], lone])
+            is_needed = bool(lone or filled or (chance > 0.5).any())
             if floor is not None:
                 groups = m_step(e_step(groups, _weighted(rows, 1 - chance)), groups, LogPenalty(0), floor)
-        if not (lone or filled) and len(members) == len(rows):
-            return Separated(groups, None, rows, kept)
-        return Separated(groups, broad_component(groups, (filled + own.total_weight) / total, own), members, kept)
+        return kept, groups, broad_component(groups, (filled + own.total_weight) / total, own) if is_needed else None
 
 
 def _on_host(*parts: Tensor) -> list[np.ndarray]:
@@ -102,7 +97,7 @@ def _dissolved(mixture: Mixture, rows: Rows, is_stray: np.ndarray) -> tuple[np.n
     """
     n_rows = max(rows.total_weight, len(rows))
     judged = _judged(mixture, rows)
-    logs = torch.cat([part for _, part in log_joints(mixture, judged)], 1)
+    logs = torch.cat([part.clone() for _, part in log_joints(mixture, judged)], 1)  # the kernel reuses its buffer
     parts = [logs, judged.values, judged.all_weights(), judged.all_sampling_weights(), mixture.means]
     log_joint, values, counts, sampling_weights, means, weights, log_dets, variances, _ = _on_host(
         *parts, *_outline(mixture)
@@ -159,9 +154,15 @@ def _judged(mixture: Mixture, rows: Rows) -> Rows:
     """A sample that favours the rows of light components and those of low density. Sampling weights stay."""
     if len(rows) <= JUDGED_ROWS:
         return rows
+    if len(mixture) * len(rows) > MOST_SCORES:
+        factors = (some := rows.subsample(MOST_SCORES // len(mixture), Random(0))).all_sampling_weights()
+        rows = replace(some, sampling_weights=None if rows.sampling_weights is None else factors)
     components, _, log_density = scoring.score(mixture, rows.values, "marginalize", scoring.assignments).T
     is_low = log_density <= log_density.topk(JUDGED_ROWS // 8, largest=False).values[-1]
     priorities = rows.all_weights() * (1 + 1 / (len(mixture) * mixture.weights[components.long()]))
+    if len(mixture) > JUDGED_ROWS // ROWS_EACH:  # a component that got no rows by chance would be dissolved
+        sparsest = mixture.log_peaks().topk(JUDGED_ROWS // ROWS_EACH // 2, largest=False).indices
+        priorities = priorities * (1 + torch.isin(components.long(), sparsest) * len(mixture) / len(sparsest))
     drawn, factors = draw(len(rows), priorities + is_low * priorities.sum(), JUDGED_ROWS, Random(0), rows.device)
     return _weighted(rows[drawn], factors)
 

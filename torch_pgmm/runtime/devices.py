@@ -88,6 +88,11 @@ class Random:
         """Draws from (0, 1], on the device and of the type of `like`."""
         return torch.from_numpy(1 - self._generator.random(shape)).to(like)
 
+    def lottery(self, n_rows: int, like: Tensor) -> Tensor:
+        """As `uniform`, for choosing among rows. The rows may well have been made by NumPy from the same seed, and in
+        its own stream each would then meet the very number that gave it its cluster."""
+        return torch.from_numpy(1 - self._generator.spawn(1)[0].random(n_rows)).to(like)
+
     def normal(self, *shape: int, like: Tensor) -> Tensor:
         return torch.from_numpy(self._generator.standard_normal(shape)).to(like)
 

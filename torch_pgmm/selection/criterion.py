@@ -14,12 +14,14 @@ from torch_pgmm.density.covariance.base import per_component
 from torch_pgmm.density.mixture import Mixture
 from torch_pgmm.density.penalties import LogPenalty
 from torch_pgmm.density.rows import Rows
+from torch_pgmm.em.candidates import kernel_among
 from torch_pgmm.em.converge import check_statistics
 from torch_pgmm.em.discrete import Repeats
-from torch_pgmm.em.steps import e_step, kernel_for, m_step
-from torch_pgmm.runtime.devices import full_precision
+from torch_pgmm.em.steps import e_step, m_step
+from torch_pgmm.runtime.devices import Random, full_precision
 
 Number = TypeVar("Number", Tensor, float)
+WELL_FILLED = 4  # times the rows that a covariance needs
 CRITERIA = ("bic", "icl", "aic")
 # By how much a chi-squared may exceed twice its degrees: hardly ever, and now and then.
 STRICT_TAIL, LENIENT_TAIL = 40.0, 4.0
@@ -36,6 +38,7 @@ class Scored:
     entropy: float
     score: float  # on the scale of -2 log L; lower is better
     prices: Tensor  # what each component adds to the score
+    candidates: Tensor | None = None  # of the rows. With them the log-likelihood is a close lower bound
 
 
 @dataclass(frozen=True)
@@ -49,10 +52,10 @@ class FitSummary:
     mean_sampling_weight: float
 
 
-def summarise(mixture: Mixture, rows: Rows, with_entropy: bool) -> FitSummary:
+def summarise(mixture: Mixture, rows: Rows, with_entropy: bool, candidates: Tensor | None = None) -> FitSummary:
     weights, sampling_weights = rows.all_weights(), rows.all_sampling_weights()
     with full_precision(rows.device):
-        kernel = kernel_for(mixture, rows)
+        kernel = kernel_among(mixture, rows, candidates)
         spans = kernel.spans(len(rows))
         parts = [kernel.tally(rows.values[span], weights[span], sampling_weights[span], with_entropy) for span in spans]
     parts = parts or [(weights.new_zeros(2), weights.new_zeros(len(mixture), 3))]
@@ -75,21 +78,21 @@ class Criterion:
         self.per_parameter = parameter_price(name, max(self.n_rows, 1.001))
         self._typical_sampling_weight = 1.0 if rows.sampling_weights is None else rows.sampling_weights.mean().item()
 
-    def lenient_on(self, sample: Rows) -> "Criterion":
-        """For a sample whose result all rows will judge: it understates the evidence for a component."""
-        return Criterion(sample, self.floor, self.name, self._repeats, LENIENT_TAIL)
+    def on_sample(self, size: int, random: Random) -> "Criterion":
+        """For a step whose result all rows will judge. A sample understates the evidence, so its price is lower."""
+        return Criterion(self.rows.subsample(size, random), self.floor, self.name, self._repeats, LENIENT_TAIL)
 
-    def score(self, mixture: Mixture, as_is: bool = False) -> Scored:
+    def score(self, mixture: Mixture, candidates: Tensor | None = None, as_is: bool = False) -> Scored:
         """Unless it is taken `as_is`, any component that rests on too few rows is widened first."""
-        summary = self._summarise(mixture)
+        summary = self._summarise(mixture, candidates)
         if not as_is and (widened := self._widen_thin(mixture, summary)) is not mixture:
-            mixture, summary = widened, self._summarise(widened)
+            mixture, summary = widened, self._summarise(widened, candidates)
         prices = self.price(mixture.parameters_each, summary.sampling_weights)
         shared = (mixture.covariance.n_shared_parameters - 1) * self.per_parameter
         own = len(mixture) * self.price(mixture.parameters_each, summary.mean_sampling_weight)
         score = -2 * summary.log_likelihood + 2 * summary.entropy + own + shared
         check_statistics(score)
-        return Scored(mixture, summary.log_likelihood, summary.entropy, score, prices)
+        return Scored(mixture, summary.log_likelihood, summary.entropy, score, prices, candidates)
 
     def price(self, n_parameters: int, sampling_weights: Number) -> Number:
         """For a component of p parameters whose rows have the sampling weight s: p log n + (s - 1)(2 p + tail).
@@ -105,11 +108,16 @@ class Criterion:
         has_others = others >= self.rows.n_features + 4 or not islands
         return sum(map(covariance.max_components, islands)) + has_others * covariance.max_components(others)
 
-    def typical_price(self, mixture: Mixture) -> float:
-        return self.price(mixture.parameters_each, self._typical_sampling_weight)
+    def typical_price(self, n_parameters: int) -> float:
+        return self.price(n_parameters, self._typical_sampling_weight)
 
-    def _summarise(self, mixture: Mixture) -> FitSummary:
-        return summarise(mixture, self.rows, with_entropy=self.name == "icl")
+    def charge(self, mixture: Mixture) -> float:
+        """About what its parameters add to a mixture's score."""
+        shared = mixture.covariance.n_shared_parameters * self.per_parameter
+        return len(mixture) * self.typical_price(mixture.parameters_each) + shared
+
+    def _summarise(self, mixture: Mixture, candidates: Tensor | None) -> FitSummary:
+        return summarise(mixture, self.rows, self.name == "icl", candidates)
 
     def _widen_thin(self, mixture: Mixture, summary: FitSummary) -> Mixture:
         """A spike on a few rows can beat any criterion. It gets the typical component's spread added.
@@ -122,6 +130,8 @@ class Criterion:
         supported = summary.distinct_rows >= covariance.min_rows
         is_frequent = summary.counts >= self._repeats.frequent * summary.distinct_rows * summary.sampling_weights / 2
         thin = ~supported & ~is_frequent
+        if self._repeats.are_rounded:  # every copy is evidence, and the floor guards against the lattice
+            thin &= summary.counts < WELL_FILLED * covariance.min_rows * summary.sampling_weights
         if not thin.any():
             return mixture
         if supported.any():

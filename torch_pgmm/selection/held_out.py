@@ -5,11 +5,11 @@ from dataclasses import replace
 from functools import reduce
 from operator import add
 
-import torch
 from torch import Tensor
 
 from torch_pgmm.density.mixture import Mixture
 from torch_pgmm.density.rows import Rows
+from torch_pgmm.em.cross_validation import folds
 from torch_pgmm.em.shrinkage import Shrinkage
 from torch_pgmm.em.statistics import Statistics
 from torch_pgmm.em.steps import e_step
@@ -47,9 +47,8 @@ def held_out_calibration(
         # A fold takes one copy of a repeated row, since a fresh row too may have copies in the fit.
         once = replace(sample, weights=sample.all_weights().clamp(max=1) * belongs)
         copies = replace(sample, weights=(sample.all_weights() - 1) * belongs)
-        order = torch.from_numpy(Random(0).permutation(len(sample)).astype("int64")).to(rows.device)
-        folds = [order[fold::n_folds] for fold in range(n_folds)]
-        parts = [e_step(groups, once[fold]) for fold in folds]
+        held_out = folds(len(sample), n_folds, Random(0), rows.device)
+        parts = [e_step(groups, once[fold]) for fold in held_out]
         total = reduce(add, parts, e_step(groups, copies[copies.all_weights() > 0]))
 
         def refitted(statistics: Statistics, fold: Tensor) -> Mixture:
@@ -60,8 +59,8 @@ def held_out_calibration(
                 fit = fitted(e_step(fit, replace(sample, weights=rest)), shrinkage or Shrinkage(0), floor)
             return with_background(fit, background)
 
-        losses = comparable_scores(refitted(total, order[:0]), sample.values)
-        for fold, part in zip(folds, parts, strict=True):
+        losses = comparable_scores(refitted(total, held_out[0][:0]), sample.values)
+        for fold, part in zip(held_out, parts, strict=True):
             losses[fold] -= comparable_scores(refitted(total + part * (TRACE - 1), fold), sample.values[fold])
         scores = comparable_scores(mixture, sample.values) - losses.nan_to_num(0) * (1 - 1 / (2 * n_folds - 1))
     return Calibration.from_scores(scores, sample.weights)

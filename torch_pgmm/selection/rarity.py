@@ -5,7 +5,8 @@ from torch import Tensor
 
 from torch_pgmm.density.mixture import Mixture
 from torch_pgmm.density.rows import Rows
-from torch_pgmm.em.steps import log_joints
+from torch_pgmm.em.steps import kernel_for
+from torch_pgmm.kernels.fused import FusedKernel
 
 
 def rarity(mixture: Mixture, rows: Rows, known_cancellation: float | None = None) -> Tensor:
@@ -13,10 +14,14 @@ def rarity(mixture: Mixture, rows: Rows, known_cancellation: float | None = None
 
     Unlike a low density, this is high for every row of a small cluster, however tight the cluster is.
     """
-    result = mixture.means.new_empty(len(rows))
+    result, kernel = mixture.means.new_empty(len(rows)), kernel_for(mixture, rows, known_cancellation)
     peaks, log_weights = mixture.log_peaks(), mixture.weights.log()
-    for chunk, log_joint in log_joints(mixture, rows, known_cancellation):
-        top, labels = log_joint.max(0)
+    for chunk in kernel.spans(len(rows)):
+        if isinstance(kernel, FusedKernel):  # which can skip the components that are far
+            labels, shares, log_density = kernel.assignments(rows.values[chunk])
+            top = log_density + shares.log()
+        else:
+            top, labels = kernel.log_joint(rows.values[chunk]).max(0)
         result[chunk] = tail_surprise(2 * (peaks[labels] - top), mixture.n_features) - log_weights[labels]
     return result
 

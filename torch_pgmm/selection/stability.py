@@ -1,7 +1,7 @@
 """How well each cluster comes back on resampled rows: the mean Jaccard index of Hennig (2007)."""
 
 import math
-from dataclasses import replace
+import warnings
 from typing import Any
 
 import numpy as np
@@ -13,16 +13,18 @@ from torch_pgmm.density.mixture import Mixture
 from torch_pgmm.density.penalties import penalty_named
 from torch_pgmm.density.rows import Rows
 from torch_pgmm.em.converge import converge
+from torch_pgmm.em.floor import variance_floor
 from torch_pgmm.em.start import initial_mixture
 from torch_pgmm.kernels import scoring
+from torch_pgmm.outliers.screen import screen
 from torch_pgmm.runtime.devices import Random, full_precision
 from torch_pgmm.runtime.threads import threads_for
-from torch_pgmm.selection.choose import Entrant, choose
+from torch_pgmm.selection.finish import finish
+from torch_pgmm.selection.pipeline import FINAL_PASSES, best_fit, on_host_if_small
 from torch_pgmm.selection.plan import Plan, Rules, make_plan
-from torch_pgmm.selection.structures import FINAL_PASSES, find_entrants, refitted
 
 N_RESAMPLES = 8  # which gives a standard error below 0.1 as a rule
-RESAMPLED_VALUES = 2**23  # over all resamples, which bounds the cost on wide rows; but there are at least three
+RESAMPLED_VALUES, RESAMPLED_COMPONENTS = 2**23, 1024  # over all resamples, to bound the cost; but there are at least 3
 KEPT_SHARE = 1 - 1 / math.e  # of the observations: those that a bootstrap sample holds at least once
 LABELLED_VALUES = 2**22  # in the rows among which small clusters are looked for
 MOST_ROWS, FEWEST_EACH = 2**14, 200  # observations that are kept of large data, and of each of its clusters
@@ -56,17 +58,19 @@ def stability(mixture: Mixture, clusters: Clusters, sample: dict[str, Any]) -> T
     A resample leaves out repeats, which would look like clumps. If `clusters` is another cut than the one that was
     found, the fresh trees are cut into as many.
     """
-    device, counts = mixture.means.device, sample["counts"].numpy()
-    values, observations = sample["values"].to(device), np.maximum(counts.round(), 1).astype(int)
+    counts, values = sample["counts"].numpy(), sample["values"].to(mixture.means.device)
     ours, totals = _labels(mixture, clusters, values), np.zeros((2, clusters.n_clusters))
-    for number in range(min(N_RESAMPLES, max(RESAMPLED_VALUES // values.numel(), 3))):
+    values, observations = on_host_if_small(Rows(values)).values, np.maximum(counts.round(), 1).astype(np.int64)
+    device, affordable = values.device, min(RESAMPLED_VALUES // values.numel(), RESAMPLED_COMPONENTS // len(mixture))
+    for number in range(min(N_RESAMPLES, max(affordable, 3))):
         weights = (
             np.random.default_rng([sample["seed"], number]).binomial(observations, KEPT_SHARE) / observations * counts
         )
         if not weights.any():
             continue
         rows = Rows(values, torch.from_numpy(weights), incomplete=sample["incomplete"]).to(device).distinct()
-        with threads_for(values), torch.inference_mode(), full_precision(device):
+        with threads_for(values), torch.inference_mode(), full_precision(device), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "These look like fill values")  # the user has been told
             fresh, tree = _found_afresh(mixture, rows, Rules(**sample["rules"]), sample["seed"] + number, sample["lam"])
         if clusters.n_clusters != sample["n_clusters"]:
             tree = tree.cut(min(clusters.n_clusters, len(fresh)), fresh.weights.cpu().numpy())
@@ -74,19 +78,21 @@ def stability(mixture: Mixture, clusters: Clusters, sample: dict[str, Any]) -> T
         np.add.at(shared, (ours, _labels(fresh, tree, values)), weights)
         either = shared.sum(1, keepdims=True) + shared.sum(0) - shared
         totals += (shared / either.clip(1e-30)).max(1), shared.any(1)
-    return torch.from_numpy(totals[0] / totals[1].clip(1)).float().to(device)
+    return torch.from_numpy(totals[0] / totals[1].clip(1)).float().to(mixture.means.device)
 
 
 def _found_afresh(like: Mixture, rows: Rows, rules: Rules, seed: int, lam: float | None) -> tuple[Mixture, Clusters]:
-    plan = make_plan(rows, rules)
+    """By the same steps as the result that is judged."""
     if lam is None:
-        winner = choose(find_entrants(rows, plan, seed), rows, plan)
-        winner = replace(winner, mixture=refitted(winner, rows, plan, None, None)[0].mixture)
-    else:
-        start = initial_mixture(rows, rules.max_components or len(like), like, plan.floor, Random(seed), rules.init)
-        penalty, tolerance = penalty_named(rules.penalty, lam), 1e-5 * rows.total_weight
-        winner = Entrant(converge(start, rows, penalty, plan.floor, FINAL_PASSES, tolerance).mixture)
-    return winner.mixture, winner.clusters or find_clusters(winner.mixture, rows, Random(seed))
+        kept, aside = screen(rows)
+        plan = make_plan(kept, rules)
+        fitted = finish(best_fit(kept, plan, seed)[0], kept, aside, plan, seed)
+        assert fitted.clusters
+        return fitted.groups, fitted.clusters
+    floor, size = variance_floor(rows, rules.min_variance), rules.max_components or len(like)
+    start = initial_mixture(rows, size, like.widened(rows.device), floor, Random(seed), rules.init)
+    mixture = converge(start, rows, penalty_named(rules.penalty, lam), floor, FINAL_PASSES, 1e-5 * rows.total_weight)[0]
+    return mixture, find_clusters(mixture, rows, Random(seed))
 
 
 def _labels(mixture: Mixture, clusters: Clusters, values: Tensor) -> np.ndarray:

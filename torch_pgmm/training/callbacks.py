@@ -52,4 +52,4 @@ class StopOnConvergence(EMCallback):
 
     def after_pass(self, trainer: Trainer, module: EMModule) -> None:
         with synced(module.em) as em:
-            trainer.should_stop |= em.progress.change < self.tol
+            trainer.should_stop |= em.progress.has_converged(self.tol)

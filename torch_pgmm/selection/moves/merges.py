@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from torch_pgmm.density.mixture import Mixture
-from torch_pgmm.em.steps import kernel_for, log_joints
+from torch_pgmm.em.candidates import kernel_among
+from torch_pgmm.em.steps import log_joints
 from torch_pgmm.kernels import cancellation_of, fused
 from torch_pgmm.kernels.base import LOG_NEGLIGIBLE
 from torch_pgmm.selection.criterion import Criterion, Scored
@@ -21,7 +22,7 @@ def propose_merges(scored: Scored, criterion: Criterion) -> list[Move]:
     left, right = _neighbours(mixture)
     merged = merge(mixture[left], mixture[right])
     prices = scored.prices[left].minimum(scored.prices[right])
-    changes = _score_changes(mixture, merged, left, right, criterion) - prices
+    changes = _score_changes(scored, merged, left, right, criterion) - prices
     # With many rows, what EM recovers after a merge is a share of the rows rather than of the price.
     leeway = prices + 0.01 * criterion.n_rows * merged.weights
     columns = torch.stack([left, right, changes, leeway]).tolist()
@@ -56,10 +57,10 @@ def _neighbours(mixture: Mixture) -> tuple[Tensor, Tensor]:
     return pairs // size, pairs % size
 
 
-def _score_changes(mixture: Mixture, merged: Mixture, left: Tensor, right: Tensor, criterion: Criterion) -> Tensor:
-    size, rows = len(mixture), criterion.rows
+def _score_changes(scored: Scored, merged: Mixture, left: Tensor, right: Tensor, criterion: Criterion) -> Tensor:
+    mixture, size, rows = scored.mixture, len(scored.mixture), criterion.rows
     if criterion.name != "icl" and not rows.incomplete and fused.suits(mixture, rows.values):
-        kernel, pairs = kernel_for(mixture, rows), torch.stack([left, right], dim=1)
+        kernel, pairs = kernel_among(mixture, rows, scored.candidates), torch.stack([left, right], dim=1)
         assert isinstance(kernel, fused.FusedKernel)
         return -2 * kernel.merge_gains(rows.values, rows.weights, merged, pairs)
     changes = torch.zeros_like(merged.weights)

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torch_pgmm.density.mixture import Mixture
 from torch_pgmm.density.rows import Rows
+from torch_pgmm.em.candidates import kernel_among
 from torch_pgmm.em.gaps import with_gaps_drawn
-from torch_pgmm.em.steps import kernel_for
 from torch_pgmm.runtime.devices import Random, eigh
 from torch_pgmm.selection.rarity import tail_surprise
 
@@ -38,9 +38,9 @@ class Assignment:
     Rows far out in their component rank high, with less weight, so that a rare cluster is not missed.
     """
 
-    def __init__(self, mixture: Mixture, rows: Rows, random: Random) -> None:
+    def __init__(self, mixture: Mixture, rows: Rows, random: Random, candidates: Tensor | None = None) -> None:
         self._mixture, self._rows, self._random = mixture, rows, random
-        weights, kernel = rows.all_weights(), kernel_for(mixture, rows)
+        weights, kernel = rows.all_weights(), kernel_among(mixture, rows, candidates)
         uniforms = random.uniform(len(rows), like=weights)
         parts = [kernel.draw(rows.values[span], uniforms[span]) for span in kernel.spans(len(rows))]
         labels, log_joint = (torch.cat(part) for part in zip(*parts, strict=True))

@@ -33,7 +33,7 @@ def propose_splits(scored: Scored, criterion: Criterion, random: Random, quick: 
     A `quick` search finds only the splits that pay plainly.
     """
     mixture, rows = scored.mixture, criterion.rows.values
-    assignment = Assignment(mixture, criterion.rows, random)
+    assignment = Assignment(mixture, criterion.rows, random, scored.candidates)
     few_rows = max(512, 12 * mixture.covariance.untied().min_rows)
     d = mixture.n_features
     many_rows = max(2 * few_rows, 2**18 // mixture.means.numel(), min(16 * d**2, 8192) * (d <= MAX_KURTOSIS_FEATURES))

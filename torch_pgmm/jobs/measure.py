@@ -74,8 +74,8 @@ def _with_lone_rows(entry: Candidate, found: Found, finished: Fitted) -> Candida
 
 
 def _is_same_density(fitted: Fitted, finished: Fitted) -> bool:
-    before, after = (each.mixture.heaviest_first() for each in (fitted, finished))
-    return torch.equal(before.means, after.means) and torch.equal(before.covariance.stored, after.covariance.stored)
+    parts = (each.mixture.heaviest_first() for each in (fitted, finished))
+    return torch.equal(*(torch.cat([part.means.flatten(), part.covariance.stored.flatten()]) for part in parts))
 
 
 def _figures(mixture: Mixture, rows: Rows, criterion: str) -> list[float]:

@@ -122,6 +122,12 @@ def test_units_and_offsets_do_not_matter(covariance, exponent, offset):
     assert_close(factors[1] / unit, factors[0], rtol=0, atol=5e-3)
 
 
+def test_float64_has_its_whole_range():
+    units = torch.tensor([1e-120, 1.0, 1e120], dtype=torch.float64)[:, None, None]
+    means = fit_each(blobs(80) * units, 2, n_steps=2).means / units
+    assert_close(means, means[1].expand_as(means))
+
+
 @each_way
 @each_structure
 def test_tight_far_components_keep_their_width_in_float32(fit, covariance):
@@ -150,6 +156,7 @@ def test_degenerate_sets_get_finite_models_and_gradients(fit, covariance, dtype)
     scores = torch.cat(fitted.log_prob(sets))
     assert all(part.isfinite().all() for part in (*parts(fitted), scores, *torch.autograd.grad(scores.sum(), sets)))
     assert fitted.n_components[:3].tolist() == [1, 1, 1]
+    assert BatchedGMM(*parts(fitted), covariance).factors.isfinite().all()
     assert all(model.log_prob(rows).isfinite().all() for model, rows in zip(fitted, sets, strict=True))
 
 

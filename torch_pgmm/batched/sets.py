@@ -46,14 +46,15 @@ def sets_of(batch: Batch, piece: slice, covariance: str, start_sizes: Tensor | N
         sizes = sizes.maximum(batch.min_variance[piece].sqrt())
     if covariance == "spherical":
         sizes = sizes.amax(1, keepdim=True).expand_as(sizes)
-    scales = sizes.detach().masked_fill(sizes == 0, 1.0).log2().floor().clamp(min=-100).exp2()
+    limits = torch.finfo(values.dtype)
+    scales = sizes.detach().masked_fill(sizes == 0, 1.0).clamp(min=limits.tiny / limits.eps).log2().floor().exp2()
     values = values / scales[..., None]
 
     columns = columns_of(values, weights > 0)
     floor = variance_floor(columns) if batch.min_variance is None else batch.min_variance[piece] / scales / scales
     if covariance == "spherical":  # a sphere collapses only if most columns let it
         floor = floor.sort().values[:, floor.shape[1] // 2, None].expand_as(floor)
-    floor = floor.clamp(min=torch.finfo(floor.dtype).eps ** 4)  # which keeps every squared distance finite
+    floor = floor.clamp(min=limits.eps**4)  # which keeps every squared distance finite
     n_rows = weights.sum(1)
     return Sets(values, weights / n_rows[:, None], n_rows, scales, cluster_widths(columns), floor, covariance)
 

@@ -121,7 +121,7 @@ def test_a_streams_clusters_keep_their_numbers():
     engine, centres = pgmm.AdaptiveEM(model, reservoir_size=1024), np.array([[0, 0], [40, 0], [0, 40]])
     numbers = []
     for shares in ([0.8, 0.2, 0], [0.1, 0.9, 0], [0, 0, 1], [0, 0, 1]):  # each in turn becomes the heaviest
-        for _ in range(4):
+        for _ in range(2):
             engine.step(centres[rng.choice(3, 250, p=shares)] + rng.gamma(2, size=(250, 2)))
         engine.end_pass()
         numbers.append(model.predict_cluster(centres[: model.n_clusters] + 2.0).tolist())

@@ -15,7 +15,7 @@ SHORTEST_RUN = 5  # rows
 LINK_CANDIDATES = 8  # the nearest neighbours among which a row's two links are sought
 CHAIN_SCORE = 0.4  # see `find_runs`: independent rows and public embeddings get up to 0.25, and windows 0.6 to 1
 CHAIN_SCORE_ERROR = 1.2  # what chance may add to it, times the square root of the rows
-PLATEAU = 0.96  # of the squared distance at twice a lag, from which rows at that lag count as independent
+PLATEAU = 0.98  # of the squared distance at twice a lag, from which rows at that lag count as independent
 FEWEST_SPACED = 8  # rows, or pairs of them, that can show a group or a plateau
 
 

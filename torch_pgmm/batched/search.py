@@ -14,7 +14,7 @@ from torch_pgmm.batched.sets import Sets
 from torch_pgmm.batched.statistics import Statistics, statistics_of
 from torch_pgmm.density.covariance.base import cholesky
 
-LEVEL_WORK, LEVEL_STEPS = 16, 2  # with K components EM takes LEVEL_WORK / K steps, and no fewer than LEVEL_STEPS
+LEVEL_WORK = 16  # with K components EM takes LEVEL_WORK / K steps, so that the levels cost about the same
 FINAL_STEPS = 4
 
 
@@ -23,7 +23,7 @@ def best_of_descent(sets: Sets, cells: Tensor, criterion: str) -> Mixtures:
     statistics = best = statistics_of(sets, cells)
     most, lowest = cells.shape[1], torch.full_like(sets.n_rows, torch.inf)
     for size in range(most, 0, -1):
-        for _ in range(max(LEVEL_WORK // size, LEVEL_STEPS) if size > 1 else 1):
+        for _ in range(max(LEVEL_WORK // size, 1) if size > 1 else 1):
             mixtures = _m_step_without_spikes(sets, statistics)
             log_joint = mixtures.log_joint(sets.values)
             responsibilities = e_step(log_joint)

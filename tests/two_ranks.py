@@ -9,6 +9,7 @@ import lightning
 import torch
 import torch.distributed as dist
 from helpers import blobs, normal
+from torch.utils.checkpoint import checkpoint
 from torch.utils.data import DataLoader
 
 import torch_pgmm as pgmm
@@ -53,6 +54,18 @@ def with_head(rows):
 
 def too_long_to_hold(shard):
     return shard.repeat(400, 1).split(80_000)
+
+
+def with_padded_head(rank):
+    """Only rank 1 has void rows, and at times nothing else. The count is fixed, the seed drawn, and calls are rerun."""
+    head = pgmm.DensityHead(2, n_classes=2, n_components=2, seed=None)
+    for step, batch in enumerate(CLUSTERS[rank * 4000 : rank * 4000 + 4000].float().split(100)):
+        is_void = torch.arange(100) < rank * (step % 5) * 25
+        rows = batch.masked_fill(is_void.unsqueeze(1), torch.nan).requires_grad_()
+        checkpoint(head, rows, (torch.arange(100) % 2).masked_fill(is_void, -100), use_reentrant=False).sum().backward()
+        assert rows.grad.isfinite().all()
+    assert sorted(head.model.means[:, 0].round().tolist()) == [0, 10, 20, 30]
+    return head.model
 
 
 def terminated_and_resumed(shard, path):
@@ -112,6 +125,7 @@ def main(folder):
         "unbroken": pgmm.fit(list(too_long_to_hold(shard)), 3, max_epochs=4, tol=0),
         "after errors": em.model,
         "head": with_head(own_clusters),
+        "padded head": with_padded_head(rank),
         "trainer batch": under_trainer(DataLoader(X, 500), full_batch=True),
         "trainer stochastic": under_trainer(DataLoader(X, 500)),  # 4 batches on one rank, 3 on the other
     }

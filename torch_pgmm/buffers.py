@@ -12,6 +12,7 @@ from torch_pgmm.density.covariance import STRUCTURES, covariance_from
 from torch_pgmm.density.gradients import GivenParameters
 from torch_pgmm.density.mixture import Mixture
 from torch_pgmm.density.parameters import standard_normals
+from torch_pgmm.kernels.exported import is_exporting
 from torch_pgmm.outliers.background import with_background
 from torch_pgmm.outliers.calibration import Calibration
 from torch_pgmm.runtime.devices import moved, widest_dtype
@@ -110,7 +111,11 @@ class MixtureBuffers(nn.Module):
 
     def _read(self) -> Snapshot:
         self._undo_narrowing()
-        mixture = Mixture(self._weights, self._means, covariance_from(self._structure, self._factor, len(self._means)))
+        # An export swaps the buffers for tensors without values, and takes the mixture as a constant.
+        weights, means, factor = (
+            self._aliases[name] if is_exporting() else getattr(self, name) for name in _PARAMETERS
+        )
+        mixture = Mixture(weights, means, covariance_from(self._structure, factor, means.shape[0]))
         return Snapshot(mixture, self._fitted, self.missing, self.columns, *self._found())
 
     def _found(self) -> tuple[Calibration | None, Clusters | None, bool]:
@@ -128,8 +133,7 @@ class MixtureBuffers(nn.Module):
                     self._buffers[name] = cast.clone() if cast is part else cast
             self._remember()
             if is_blank or (structure, snapshot.is_fitted) != (self._structure, self._fitted):
-                layout = [FORMAT_VERSION, list(STRUCTURES).index(structure), snapshot.is_fitted]
-                self._layout = torch.tensor(layout, device=like.device)
+                self._layout = self._new_layout(structure, snapshot.is_fitted)
         self._structure: str = structure
         self._fitted: bool = snapshot.is_fitted
         self._given = snapshot.given
@@ -176,6 +180,12 @@ class MixtureBuffers(nn.Module):
     def _save_to_state_dict(self, destination: dict[str, Tensor], prefix: str, keep_vars: bool) -> None:
         self._undo_narrowing()
         super()._save_to_state_dict(destination, prefix, keep_vars)
+        destination[prefix + "_layout"] = self._new_layout(
+            self._structure, self._fitted
+        )  # an average may round it down
+
+    def _new_layout(self, structure: str, is_fitted: bool) -> Tensor:
+        return torch.tensor([FORMAT_VERSION, list(STRUCTURES).index(structure), is_fitted], device=self._means.device)
 
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
         if all(prefix + name in state_dict for name in self._buffers):

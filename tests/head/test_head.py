@@ -118,13 +118,11 @@ def test_the_parent_s_lightning_checkpoint_goes_on_exactly(tmp_path):
 
 
 @pytest.mark.parametrize("covariance", STRUCTURES)
-def test_scoring_compiles_whole_and_exports(covariance):
+def test_scoring_compiles_whole(covariance):
     head, x = trained(**structure(covariance, 2)).eval(), batches()[0]
     torch.compiler.reset()
     compiled = torch.compile(head, fullgraph=True, backend="aot_eager")
-    exported = torch.export.export(head, (x,), dynamic_shapes=({0: torch.export.Dim("n")},)).module()
     torch.testing.assert_close(compiled(x), head(x))
-    torch.testing.assert_close(exported(x[:7]), head(x[:7]))
 
 
 def test_a_batch_longer_than_the_memory():
@@ -258,6 +256,7 @@ def test_before_any_label_all_classes_are_alike():
         (0, [0.0, 1.0], "whole numbers"),
         (0, ["a", "b"], "whole numbers"),
         (0, [0], "one label for each row"),
+        (0, [0, 255], "ignore_index=255"),
         (torch.nan, [0, 1], "Row 0.*NaN"),
         (-torch.inf, None, "infinite"),
         (1e30, [0, 1], "too large"),

@@ -106,12 +106,28 @@ def sample(stored: Mixture, n: int, seed: int | None, with_gradients: bool = Fal
         places = is_live.cumsum(0) - 1  # among the live components
         labels = torch.searchsorted(mixture.weights.cumsum(0)[:-1], draw(torch.rand, n), right=True)
         labels = labels.minimum(places.argmax())  # the weights may add up to a little less than 1
-        noise = draw(torch.randn, n, mixture.n_features + (mixture.covariance.rank or 0))
-        rows, counts = mixture.means[labels], torch.zeros_like(places).index_add_(0, labels, torch.ones_like(labels))
-        for k, members in enumerate(labels.argsort(stable=True).split(counts.tolist())):
-            if len(members):
-                rows.index_add_(0, members, mixture.covariance[k : k + 1].colour(noise[members].T[None])[0].T)
-    return rows.to(stored.means.dtype), places[labels]
+        return _rows_of(mixture, labels, draw).to(stored.means.dtype), places[labels]
+
+
+def sample_by_class(stored: Mixture, classes: Tensor, labels: Tensor, seed: int | None) -> Tensor:
+    """(n, d) rows, each from those components whose (K,) class is its (n,) label. Some of them must have weight."""
+    mixture = stored.widened()
+    draw = _drawer(mixture.means, seed)
+    with full_precision(stored.means.device):
+        totals = (mixture.weights * (classes == labels.unsqueeze(1))).cumsum(1)
+        chosen = (totals < (1 - draw(torch.rand, len(labels), 1)) * totals[:, -1:]).sum(1)
+        return _rows_of(mixture, chosen, draw).to(stored.means.dtype)
+
+
+def _rows_of(mixture: Mixture, components: Tensor, draw: Callable[..., Tensor]) -> Tensor:
+    """A row of each of (n,) components."""
+    noise = draw(torch.randn, len(components), mixture.n_features + (mixture.covariance.rank or 0))
+    rows = mixture.means[components]
+    counts = components.new_zeros(len(mixture)).index_add_(0, components, torch.ones_like(components))
+    for k, members in enumerate(components.argsort(stable=True).split(counts.tolist())):
+        if len(members):
+            rows.index_add_(0, members, mixture.covariance[k : k + 1].colour(noise[members].T[None])[0].T)
+    return rows
 
 
 def stand_ins(mixture: Mixture, n: int, random: Random) -> Tensor:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_pgmm.em.statistics import Statistics
-from torch_pgmm.head.classes import UNLABELLED
+from torch_pgmm.head.classes import UNLABELLED, Components
 from torch_pgmm.head.pool import Pool
 from torch_pgmm.head.prior import trait_sums
 from torch_pgmm.kernels import Kernel, choose_kernel
@@ -22,17 +22,21 @@ def far_distance(d: int) -> float:
     return 2 * d + 6 * math.sqrt(2 * d) + 20
 
 
+def kernel_for(components: Components, rows: Tensor) -> Kernel:
+    """For one chunk of rows the centred kernel is the best: it is accurate in float32, and needs no wait."""
+    kernel = CentredKernel(components.mixture)
+    return kernel if len(rows) <= kernel.chunk_rows else choose_kernel(components.widened, rows)
+
+
 def expect(
-    pool: Pool, rows: Tensor, labels: Tensor | None, n_groups: int, traits: bool, overlaps: bool
+    pool: Pool, rows: Tensor, labels: Tensor | None, n_groups: int, traits: bool, overlaps: bool, forgets: bool
 ) -> tuple[Tensor, Statistics, dict[str, Tensor]]:
     """The (K, n) log-joints of (n, d) rows, their statistics, and other sums, two of which are made on request.
 
     A row at a squared distance D counts for min(1, far / D) in the statistics, so that no outlier can wreck them. Only
     the rows of the first `n_groups` components bear on the prior. A label that no component has makes the result NaN.
     """
-    kernel: Kernel = CentredKernel(pool.mixture)
-    if len(rows) > kernel.chunk_rows:  # up to there it is the best: it is accurate in float32, and needs no wait
-        kernel = choose_kernel(pool.mixture.widened(), rows)
+    kernel = kernel_for(pool.components, rows)
     parts, peaks, far = [], pool.mixture.log_peaks(), far_distance(rows.shape[1])
     for chunk in kernel.chunks(max(len(rows), 1)):
         log_joints = eligible = kernel.log_joint(rows[chunk]).to(rows.dtype, copy=True)
@@ -41,22 +45,28 @@ def expect(
         best, nearest = eligible.max(0)
         distances = 2 * (peaks[nearest] - best)
         shares = eligible.softmax(0).div_(SHARE_STEP).round_().mul_(SHARE_STEP)
-        trust = (distances / far).clamp_(min=1).reciprocal_()
-        kernel.accumulate((shares * trust).to(kernel.dtype))
-        parts.append((log_joints, shares, nearest, distances, trust))
+        robust_weights = (distances / far).clamp_(min=1).reciprocal_()
+        robust_weights = robust_weights if forgets else robust_weights**3  # a new task must leave no lasting mark
+        kernel.accumulate((shares * robust_weights).to(kernel.dtype))
+        parts.append((log_joints, shares, nearest, distances, robust_weights))
     columns = zip(*parts, strict=True)
-    log_joints, shares, nearest, distances, trust = parts[0] if len(parts) == 1 else (torch.cat(c, -1) for c in columns)
+    log_joints, shares, nearest, distances, robust_weights = (
+        parts[0] if len(parts) == 1 else (torch.cat(c, -1) for c in columns)
+    )
     residuals = rows - pool.means[nearest]
     squares = residuals.square()
-    figures = torch.stack([torch.ones_like(trust), distances, squares.sum(1)], dim=1)
-    is_telling = pool.counts >= 0.5  # a class's first row has no mean to differ from
+    is_far, spreads = robust_weights < 1, squares.sum(1)
+    if labels is not None:  # only a class is tested for heavy tails
+        spreads = spreads.where(is_far, distances.clamp(min=1e-3).log())
+    figures = torch.stack([torch.ones_like(distances), distances, spreads], dim=1)
+    has_mean = pool.counts >= 0.5  # a class's first row has no mean to differ from
     if n_groups < len(pool):
-        is_telling[n_groups:] = False
-    telling = trust * is_telling[nearest]
-    sums = {"masses": shares.sum(1), "squares": telling @ squares, "telling": telling.sum()}
-    sums["histograms"], sums["sides"] = pool.probes.observe(pool.means, rows, shares, trust < 1, figures)
+        has_mean[n_groups:] = False
+    for_prior = robust_weights * has_mean[nearest]
+    sums = {"masses": shares.sum(1), "squares": for_prior @ squares, "residual_rows": for_prior.sum()}
+    sums["histograms"], sums["sides"] = pool.windows.observe(pool.means, rows, shares, is_far, figures)
     if traits:
-        sums["traits"] = trait_sums(rows, residuals, telling)
+        sums["traits"] = trait_sums(rows, residuals, for_prior)
     if overlaps:
         sums["squared_shares"] = torch.linalg.vecdot(shares, shares)
     found = Statistics.from_sums(kernel.sums(), peaks[0], kernel.mixture.covariance)

@@ -1,35 +1,32 @@
 """A mixture as a layer on a network's features."""
 
 import math
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Self
 
 import torch
-from torch import Tensor, nn
-from torch.nn.functional import pad
+from torch import Tensor
 
-from torch_pgmm.buffers import Snapshot, findings_bytes, restore, snapshot_of
-from torch_pgmm.density.mixture import Mixture
-from torch_pgmm.density.parameters import standard_normals
+from torch_pgmm.buffers import snapshot_of
 from torch_pgmm.em.floor import given_floor
-from torch_pgmm.engines import synced
-from torch_pgmm.head.classes import UNLABELLED, as_labels, by_class
-from torch_pgmm.head.learner import Learner
+from torch_pgmm.head.batch import Batch, unit_rows, whole_numbers
+from torch_pgmm.head.classes import Components
+from torch_pgmm.head.defaults import default_structure
+from torch_pgmm.head.expectation import kernel_for
+from torch_pgmm.head.recomputation import is_recomputing
+from torch_pgmm.head.settings import Settings
+from torch_pgmm.head.state import State
+from torch_pgmm.head.storage import StoredHead, shows
 from torch_pgmm.kernels import autograd, scoring
-from torch_pgmm.model import PenalizedGMM, model_from, rows_for
+from torch_pgmm.kernels.exported import ExportedMixture, is_exporting, outside_the_graph
+from torch_pgmm.model import PenalizedGMM, model_from
+from torch_pgmm.outliers import p_values
 from torch_pgmm.outliers.calibration import Calibration
-from torch_pgmm.runtime import checks, storage
-from torch_pgmm.runtime.migrations import pickled_head
-
-FULL_WIDTH, FULL_VALUES = 128, 2**20  # features, and values of all classes' matrices: beyond, they slow a training step
-DEFAULT_RANK = 8  # about what the few hundred rows of a component can show
-SHORTEST_HALF_LIFE, LONGEST_HALF_LIFE, HALF_LIFE_PER_CLASS = 2048, 8192, 64  # in rows: steady, and yet following
-HEADER_BYTES = 4096  # for the names and counters of a state
+from torch_pgmm.runtime import checks
 
 
-class DensityHead(nn.Module):
+class DensityHead(StoredHead):
     """The log-density of features under a mixture that follows them as they drift.
 
     In training mode `forward` scores its input and then learns from a detached copy; in eval mode it only
@@ -43,18 +40,25 @@ class DensityHead(nn.Module):
     torch.Size([5, 3])
 
     Args:
+        n_features: the width d of the features, which lie on the last axis.
         max_components: the most for one class, or for the rows that have none.
-        covariance, rank: as in `PenalizedGMM`. The default is "full" up to 128 features, unless the classes
-            are many, and else "lowrank" with a rank of 8.
+        covariance: as in `PenalizedGMM`. The default is "full" for narrow features and "lowrank" for wide ones.
         n_classes: with it, `forward` takes labels, and each class gets a mixture of its own.
-        half_life: in rows, over all ranks. The default is 2,048 to 8,192 by the width, and at least 64 for each class.
+        normalize: whether to scale each row to length 1 first. Use it on a classifier's features.
+        n_components: a fixed count, for each class if there are classes. Without it the head finds the count.
+        init: a fitted model to start from, whose structure the head takes. Its components have no class.
+        rank: the number of loadings of each low-rank component.
+        half_life: the number of rows, over all ranks, after which a row counts half; `math.inf` forgets nothing. The
+            default is a few thousand rows, and at least 16 calls.
+        ignore_index: the label of rows that are scored and not learnt, such as padding.
         min_variance: the floor of each feature's variance. The default is at most 1e-4 of their mean variance.
-        distributed: whether to sum statistics over the ranks, if torch.distributed is initialised.
+        seed: fixes the search's random choices. With None they differ from run to run.
+        distributed: whether to sum statistics over the ranks, if `torch.distributed` is initialised.
     """
 
     __module__ = "torch_pgmm"  # as pickles name it
 
-    _classes: Tensor  # of the model's components
+    ignore_index: int | None = -100
 
     def __init__(
         self,
@@ -63,209 +67,238 @@ class DensityHead(nn.Module):
         covariance: str | None = None,
         *,
         n_classes: int | None = None,
+        normalize: bool = False,
+        n_components: int | None = None,
+        init: PenalizedGMM | None = None,
         rank: int | None = None,
         half_life: float | None = None,
+        ignore_index: int | None = -100,
         min_variance: Any = None,
-        seed: int = 0,
+        seed: int | None = 0,
         distributed: bool = True,
     ) -> None:
-        super().__init__()
         checks.check_count("n_features", n_features)
         checks.check_count("max_components", max_components)
-        if n_classes is not None:
-            checks.check_count("n_classes", n_classes)
-        if half_life is not None:
+        for name, count, least in [
+            ("n_classes", n_classes, 1),
+            ("n_components", n_components, 1),
+            ("ignore_index", ignore_index, -(2**31)),
+            ("seed", seed, -(2**63)),
+        ]:
+            if count is not None:
+                checks.check_count(name, count, least)
+        if half_life not in (None, math.inf):
             checks.check_number("half_life", half_life, positive=True)
+        floor = None if min_variance is None else given_floor(min_variance, n_features)
+        settings = Settings(
+            n_classes or 0, max_components, half_life, floor, seed, distributed, n_components, bool(normalize)
+        )
+        if init is not None:
+            model = _copy_of(init, n_features, covariance, rank, settings)
+            settings = replace(settings, max_components=max(max_components, model.n_components))
+        elif covariance is None and rank is None:
+            name, default_rank = default_structure(n_features, settings)
+            model = PenalizedGMM(n_features, 1, name, rank=default_rank)
+        else:
+            model = PenalizedGMM(n_features, 1, covariance or "lowrank", rank=rank)
+        super().__init__(model, settings)
+        self.ignore_index = ignore_index
         self._takes_any_structure = covariance is None and rank is None
-        if covariance is None:
-            is_narrow = n_features <= FULL_WIDTH and (n_classes or 1) * n_features**2 <= FULL_VALUES
-            covariance = "full" if is_narrow and rank is None else "lowrank"
-            rank = min(DEFAULT_RANK, n_features) if rank is None and not is_narrow else rank
-        self.model = PenalizedGMM(n_features, 1, covariance, rank=rank)
-        if half_life is None:
-            by_width = min(4 * snapshot_of(self.model).mixture.parameters_each, LONGEST_HALF_LIFE)
-            half_life = max(SHORTEST_HALF_LIFE, by_width, HALF_LIFE_PER_CLASS * (n_classes or 0))
-        if min_variance is not None:
-            min_variance = given_floor(min_variance, n_features)
-        self._learner = Learner(n_classes or 0, max_components, half_life, min_variance, seed, distributed)
-        self._publish()
 
     @property
     def n_classes(self) -> int | None:
-        return self._learner.n_classes or None
+        """The number of classes, or None for a head without labels."""
+        return self._learner.settings.n_classes or None
+
+    @property
+    def component_classes(self) -> Tensor:
+        """The class of each component, (K,), in the order of `model`. It is -1 for a component of no class."""
+        components = self._components(self._current())
+        return components.classes[components.mixture.weights > 0]
 
     @property
     def components_per_class(self) -> Tensor:
-        """(n_classes,): 0 for a class that was never seen."""
-        self._need_classes("components_per_class")
-        is_alive = self._follow().mixture.weights > 0
-        return (self._classes[is_alive] - UNLABELLED).bincount(minlength=self._learner.n_classes + 1)[1:]
+        """The number of components of each class, (n_classes,). It is 0 for a class that was never seen."""
+        return (self.component_classes + 1).bincount(minlength=self._need_classes("components_per_class") + 1)[1:]
 
-    def forward(self, features: Tensor, labels: Any = None) -> Tensor:
-        """log p(z): (*, d) -> (*), in float32 or wider. The (*) labels are only for learning; -1 is no label."""
-        if self.training:
-            return self._score_and_learn(features, labels)
-        if (x := rows_for(self.model, features)).is_cpu or scoring.is_traced(x):
-            return self.model.log_prob(x)
-        mixture = snapshot_of(self.model).mixture.widened()  # with the dead components, as finding them would wait
-        return autograd.log_density(mixture, x.reshape(-1, x.shape[-1]), self.model.missing).view(x.shape[:-1])
+    def forward(self, features: Tensor, labels: Any = None, mask: Any = None) -> Tensor:
+        """The log-density log p(z) of each row. In training mode the head then learns from the rows.
+
+        Args:
+            features: (*, d).
+            labels: (*) classes, used only for learning. A row with -1 is learnt with no class, and one with
+                `ignore_index` is left out.
+            mask: (*) booleans. A row with False is left out.
+
+        Returns:
+            (*) scores in float32 or wider, differentiable in the features. Rows that are left out are scored too; but
+            one that holds NaN, an infinity or a huge value gets 0, and no gradient.
+        """
+        if self.training and not is_exporting():
+            return self._score_and_learn(features, labels, mask)
+        batch = self._batch(features, labels, mask)
+        return batch.shaped(self._scored("forward", batch.rows)[0].logsumexp(0))
 
     def class_log_prob(self, features: Tensor) -> Tensor:
-        """log p(z, class): (*, d) -> (*, n_classes). It is differentiable, and never learns.
+        """The joint log-density log p(z, class): (*, d) -> (*, n_classes). It is differentiable, and never learns.
 
-        A class that was never seen comes last, at a finite value.
+        Its logsumexp over the classes is log p(z). A class that was never seen comes last, at a finite value. If the
+        head normalizes, the posterior of the classes has heavy tails, so that a network can be trained on it.
         """
-        self._need_classes("class_log_prob")
-        x = rows_for(self.model, features)
-        mixture = (snapshot_of(self.model) if scoring.is_traced(x) else self._follow()).mixture
-        classes = self._classes.to(x.device)
-        if x.is_cpu and not scoring.is_traced(x):
-            mixture, classes = mixture[alive := mixture.weights > 0], classes[alive]
-        log_joints = autograd.log_joint(mixture.widened(), x.reshape(-1, x.shape[-1])).to(x.dtype)
-        logits = by_class(log_joints, classes, mixture.weights, self._learner.n_classes)
-        return logits.T.reshape(*x.shape[:-1], len(logits))
+        n_classes, batch = self._need_classes("class_log_prob"), self._batch(features)
+        log_joints, components = self._scored("class_log_prob", batch.rows)
+        return batch.shaped(components.class_log_joints(log_joints, n_classes, self.normalize).T)
 
     def predict_log_proba(self, features: Tensor) -> Tensor:
-        """The log of each component's posterior probability: (*, d) -> (*, K). Differentiable; never learns."""
-        return self.model.predict_log_proba(features)
+        """The log-posterior of each component of `model`: (*, d) -> (*, K). It is differentiable, and never learns."""
+        batch = self._batch(features)
+        log_joints, components = self._scored("predict_log_proba", batch.rows)
+        live = log_joints if is_exporting() else log_joints[components.mixture.weights > 0]
+        return batch.shaped(live.log_softmax(0).T)
 
     def p_value(self, features: Tensor) -> Tensor:
         """The share of ordinary rows whose density is lower: (*, d) -> (*). It never learns.
 
-        The ordinary rows are those given to `calibrate`, or else the latest, as scored before they were learnt.
+        The ordinary rows are those given to `calibrate`, or else recent ones, as scored before they were learnt.
         """
-        held, progress = self._follow(), self._learner.progress
-        if held.calibration or not (progress and len(progress.scores)):
-            return self.model.p_value(features)
-        with torch.no_grad():
-            return Calibration.from_scores(progress.scores).p_value(self.model.log_prob(features))
+        batch = self._batch(features)
+        rows = batch.rows.detach()
+        if is_exporting():
+            calibration = outside_the_graph(lambda: self._calibration(self._exported_state()))
+            return batch.shaped(calibration.p_value(self._scored("p_value", rows)[0].logsumexp(0)))
+        calibration, held = self._calibration(self._current()), snapshot_of(self._model)
+        return batch.shaped(p_values.p_values(held.live, calibration, rows, held.missing))
 
-    def calibrate(self, held_out: Tensor) -> "DensityHead":
-        """Take the scale of `p_value` from ordinary features that the head has not seen, until it next learns."""
-        self._follow()
-        self.model.calibrate(held_out)
+    def calibrate(self, held_out: Tensor) -> Self:
+        """Take the scale of `p_value` from (*, d) ordinary features that the head has not seen, until it next learns.
+
+        Returns:
+            The head itself.
+        """
+        self._current()
+        self._model.calibrate(self._batch(held_out).rows)
         return self
 
-    def get_extra_state(self) -> Tensor:
-        """Of one size at all times, as the model's buffers are: a distributed checkpoint loads in place."""
-        held, learner = self._follow(thoroughly=True), self._learner
-        state = {
-            "model": replace(held, mixture=learner.mixture or held.mixture[:1]).state(),
-            "learner": learner.state(),
-        }
-        size = learner.most_state_bytes(held.mixture) + findings_bytes(len(held.mixture)) + HEADER_BYTES
-        return storage.pack_tensor("DensityHead", {**state, "n_classes": learner.n_classes}, multiple_of=size)
+    def sample(self, n: int | None = None, *, labels: Any = None, seed: int | None = None) -> Tensor:
+        """Random features. They have length 1 if the head normalizes.
 
-    def set_extra_state(self, state: Tensor) -> None:
-        saved = storage.unpack_tensor("DensityHead", state)
-        if saved["n_classes"] not in (0, self._learner.n_classes):
-            raise RuntimeError(
-                f"The state_dict is of a head with classes: build it with n_classes={saved['n_classes']}."
-            )
-        snapshot = Snapshot.from_state(saved["model"])
-        if self._takes_any_structure and snapshot.mixture.n_features == self.model.n_features:
-            restore(self.model, snapshot)  # the default was once another
-        self.model.load_state_dict(model_from(snapshot).state_dict())
-        self._learner.restore(
-            saved["learner"] if saved["n_classes"] == self._learner.n_classes else None, snapshot.mixture
-        )
-        self._follow(n_rows=saved.get("n_rows"))
+        Args:
+            n: the number of rows to draw from the whole mixture.
+            labels: in place of `n`, (*) classes to draw one row of each; -1 asks for the components of no class.
+            seed: without one the rows come from torch's global generator.
+
+        Returns:
+            (n, d) or (*, d) rows, without gradients.
+        """
+        if (n is None) == (labels is None):
+            raise ValueError("Give either n, for rows of the whole mixture, or labels, for one row of each.")
+        components = self._components(self._current())
+        if labels is None:
+            rows = self._model.sample(n, seed=seed)
+        else:
+            self._need_classes("sample with labels")
+            labels = whole_numbers(labels, "label", "whole numbers, such as labels.long()")
+            rows = components.sample(labels.flatten().long(), seed).view(*labels.shape, self._model.n_features)
+        return unit_rows(rows) if self.normalize else rows
 
     def extra_repr(self) -> str:
-        return f"n_classes={self.n_classes}, half_life={self._learner.half_life:g}"
+        settings = self._learner.settings
+        shown = {name: getattr(settings, name) for name in ("n_components", "half_life")}
+        shown = {"n_classes": self.n_classes, "normalize": self.normalize, **shown}
+        return ", ".join(f"{name}={value}" for name, value in shown.items() if value)
 
-    def __getstate__(self) -> dict[str, Any]:
-        self._follow(thoroughly=True)
-        learner = {"arguments": self._learner.arguments(), "state": self._learner.state()}
-        return {**super().__getstate__(), "_learner": learner, "_followed": None}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        n_rows = None
-        if engine := state.pop("_em", None):  # format 1
-            with synced(engine) as em:
-                state |= pickled_head(em.arguments())
-                n_rows = em.progress.n_rows
-        super().__setstate__({**state, "_learner": Learner(**state["_learner"]["arguments"])})
-        self._learner.restore(state["_learner"]["state"], snapshot_of(self.model).mixture)
-        if self._learner.progress:
-            self._publish()
-        self._follow(n_rows=n_rows)
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        was_meta = self._classes.is_meta
-        super()._apply(fn, recurse)
-        if was_meta:  # `to_empty` leaves whatever was in memory
-            self._classes.fill_(UNLABELLED)
-            self._follow()
-        return self
-
-    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
-        super()._load_from_state_dict(state_dict, prefix, *args)
-        if prefix + "_extra_state" in state_dict:  # that has set the model, which is about to be loaded again
-            for name, value in self.model.state_dict(prefix=prefix + "model.").items():
-                if name in state_dict:
-                    state_dict[name] = value.to(state_dict[name].device)
+    def _batch(self, features: Any, labels: Any = None, mask: Any = None) -> Batch:
+        return Batch.read(self._model, features, self.normalize, labels, mask, self.ignore_index)
 
     @torch.compiler.disable
-    def _score_and_learn(self, features: Tensor, labels: Any) -> Tensor:
-        template, learner = self._follow().mixture, self._learner
+    def _score_and_learn(self, features: Tensor, labels: Any, mask: Any) -> Tensor:
+        if is_recomputing():
+            batch = self._batch(features, labels, mask)
+            return batch.shaped(self._scored("forward", batch.rows)[0].logsumexp(0))
+        learner = self._learner
+        before, template = self._current(trusting=learner.has_learnt), snapshot_of(self._model).mixture
         try:
-            x = rows_for(self.model, features)
+            batch = self._batch(features, labels, mask)
             if labels is not None:
                 self._need_classes("A call with labels")
-                labels = as_labels(labels, x)
         except ValueError:
             if learner.ranks.size > 1:
                 with suppress(ValueError):  # the other ranks are waiting, and must fail too
-                    learner.step(template.means[:1] + math.inf, None, template)
+                    learner.learn(Batch(torch.Size([1]), template.means[:1] + math.inf), template)
             raise
-        rows, before = x.reshape(-1, x.shape[-1]), learner.mixture
-        has_gaps = self.model.missing == "marginalize" and bool(rows.isnan().any() and not rows.isinf().any())
-        log_joints = learner.step(self.model.impute(rows) if has_gaps else rows.detach(), labels, template)
-        if learner.mixture is not before:
-            self._publish(before or template[:1])
-        if log_joints is None or before is None or has_gaps:
-            mixture = (before or learner.mixture or template).widened()
-            return autograd.log_density(mixture, rows, self.model.missing).view(x.shape[:-1])
-        return autograd.with_gradient(log_joints, before, rows).logsumexp(0).view(x.shape[:-1])
+        rows = batch.rows
+        has_gaps = self._model.missing == "marginalize" and bool(rows.isnan().any() and not rows.isinf().any())
+        log_joints = learner.learn(replace(batch, rows=self._model.impute(rows)) if has_gaps else batch, template)
+        if learner.state is not before:
+            self._show(is_new=True, before=before)
+        components = self._components(before or learner.state)
+        self._calls.record("forward", rows, components)
+        if log_joints is None or has_gaps:
+            return batch.shaped(self._log_joints(components, rows).logsumexp(0))
+        return batch.shaped(autograd.with_gradient(log_joints, components.mixture, rows).logsumexp(0))
 
-    def _follow(self, thoroughly: bool = False, n_rows: float | None = None) -> Snapshot:
-        """Catch up with a model that was moved, cast or loaded; and `thoroughly`, with one written in place.
-
-        `n_rows` are those behind a model that the learner does not know, if they are known.
-        """
-        held, learner = snapshot_of(self.model), self._learner
-        mixture, is_in_place = held.mixture, held.mixture.means is self._followed
-        if mixture.means.is_meta or (is_in_place and not thoroughly):
-            return held
-        if learner.holds(mixture):
-            if is_in_place:
-                return held
-            learner.restore(learner.state(), mixture)
-        elif held.is_fitted or (is_in_place and mixture.means.any()):
-            learner.adopt(mixture, self._classes if is_in_place else None, n_rows, held.has_background)
+    def _scored(self, method: str, rows: Tensor) -> tuple[Tensor, Components]:
+        """The differentiable (K, n) log-joints of (n, d) rows, and the components that gave them."""
+        if is_exporting():
+            components, exported = outside_the_graph(self._exported)
+            return exported.log_joint(rows), components
+        if scoring.is_traced(rows):  # the buffers keep their shapes, so nothing is compiled twice
+            components = Components(snapshot_of(self.model).mixture, self._classes)
+            return autograd.log_joint(components.mixture.widened(), rows).to(rows.dtype), components
+        if self.training and is_recomputing():
+            components = self._calls.recall(method, rows)
         else:
-            learner.restore(None, mixture)
-        self._publish()
-        return snapshot_of(self.model)
+            components = self._components(self._current(trusting=self.training and self._learner.has_learnt))
+            if self.training:
+                self._calls.record(method, rows, components)
+        return self._log_joints(components, rows), components
 
-    def _publish(self, before: Mixture | None = None) -> None:
-        """Write the model, with dead components in front to its largest size. A step gives the mixture `before` it."""
-        held, progress = snapshot_of(self.model), self._learner.progress
-        covariance, like = held.mixture.covariance, held.mixture.means
-        mixture = self._learner.mixture or standard_normals(1, covariance.name, covariance.rank, like)
-        n_dead = max(self._learner.capacity - len(mixture), 0)
-        with torch.inference_mode(False):
-            if before is None or before.covariance is not mixture.covariance:
-                covariance = mixture.covariance[torch.arange(-n_dead, len(mixture), device=like.device) % len(mixture)]
-                classes = progress.pool.classes if progress else like.new_full((1,), UNLABELLED, dtype=torch.long)
-                self.register_buffer("_classes", pad(classes, (n_dead, 0), value=UNLABELLED), persistent=False)
-            padded = Mixture(pad(mixture.weights, (n_dead, 0)), pad(mixture.means, (0, 0, n_dead, 0)), covariance)
-        held = held if before is None else replace(held, calibration=None, clusters=None)
-        has_background = progress is not None and progress.has_background
-        restore(self.model, replace(held, mixture=padded, is_fitted=bool(progress), has_background=has_background))
-        self._followed = snapshot_of(self.model).mixture.means
+    def _log_joints(self, components: Components, rows: Tensor) -> Tensor:
+        has_gradients = torch.is_grad_enabled()
+        with torch.inference_mode(False), torch.set_grad_enabled(has_gradients):  # inverses are cached for later calls
+            kernel = (
+                None if rows.is_cpu or rows.dtype != components.mixture.means.dtype else kernel_for(components, rows)
+            )
+            return autograd.log_joint(components.widened, rows, self._model.missing, kernel).to(rows.dtype)
 
-    def _need_classes(self, what: str) -> None:
-        if not self._learner.n_classes:
+    def _components(self, state: State | None) -> Components:
+        """Before it has learnt, a head is one standard normal."""
+        if state:
+            return state.pool.components
+        mixture = snapshot_of(self._model).mixture[-1:]
+        return Components(mixture, torch.full_like(mixture.weights, -1, dtype=torch.long))
+
+    def _calibration(self, state: State | None) -> Calibration:
+        if calibration := snapshot_of(self._model).calibration:
+            return calibration
+        if state and len(state.scores):
+            return Calibration.from_scores(state.scores)
+        return p_values.drawn_calibration(self._components(state).mixture)
+
+    def _exported_state(self) -> State | None:
+        if not shows(snapshot_of(self._model).mixture, self._learner.state):
+            raise RuntimeError("The head's buffers were written from outside: call .eval() just before the export.")
+        return self._learner.state
+
+    def _exported(self) -> tuple[Components, ExportedMixture]:
+        components = self._components(self._exported_state())
+        is_live = components.mixture.weights > 0
+        live = components.mixture[is_live]
+        return Components(live, components.classes[is_live], live.log_peaks()), ExportedMixture.of(live)
+
+    def _need_classes(self, what: str) -> int:
+        if not (n_classes := self._learner.settings.n_classes):
             raise ValueError(f"{what} needs a head with classes: build it with n_classes.")
+        return n_classes
+
+
+def _copy_of(init: Any, n_features: int, covariance: str | None, rank: int | None, settings: Settings) -> PenalizedGMM:
+    """The model that a head starts from, once it is known to suit the other arguments."""
+    if not isinstance(init, PenalizedGMM) or not (held := snapshot_of(init)).is_fitted:
+        raise ValueError("init must be a fitted PenalizedGMM: give the model of `fit`, `select` or another head.")
+    n_components = None if settings.n_classes else settings.n_components
+    asked = {"n_features": n_features, "covariance": covariance, "rank": rank, "n_components": n_components}
+    for name, value in asked.items():
+        if value not in (None, getattr(init, name)):
+            raise ValueError(f"{name} is {value!r}, but init has {getattr(init, name)!r}: make them agree.")
+    return model_from(held)

@@ -18,7 +18,7 @@ FLOOR, TIED_FLOOR = 1e-4, 0.5  # of the target: what float32 resolves; and room 
 STEADYING_ROWS = 4  # of the old residuals in each batch's, so that one row sets no scale
 LARGEST_LAG = 4  # times a batch's residuals: they fall by more once clusters are told apart, which a mean would hide
 PARAMETERS_PER_ROW = 8  # a pooled T may count for a row for so many; any other for the rows that a covariance needs
-LEANING = 50  # in log-weight for each unit of flatness: a uniform feature counts 30 times a Gaussian one
+FLATNESS_GAIN = 50  # in log-weight for each unit of flatness: a uniform feature counts 30 times a Gaussian one
 FLATNESS = 0.8, 0.92  # a Gaussian's, and that of two clear clusters
 
 
@@ -39,16 +39,17 @@ class Prior:
     def first(cls, variances: Tensor, traits: Tensor, covariance: Covariance, min_variance: Tensor | None) -> Self:
         """From (d,) variances, which are taken as 1 if nothing varies yet."""
         rows, variances = variances.new_full((), covariance.untied().min_rows), variances.where(variances.sum() > 0, 1)
-        return cls(variances, traits, variances, variances, rows).retargeted(min_variance)
+        return cls(variances, traits, variances, variances, rows).retargeted(min_variance, covariance.rank)
 
-    def retargeted(self, min_variance: Tensor | None) -> Self:
+    def retargeted(self, min_variance: Tensor | None, rank: int | None) -> Self:
         """A `min_variance` replaces the width that a dead feature is given."""
         if min_variance is not None:
             return replace(self, target=self.residuals.maximum(min_variance), floor=min_variance)
         has_ties, typical = self.traits[1] > LEAST_TIES, self.residuals.mean().clamp(min=1e-30)
         typical = typical.where(has_ties, typical.minimum(MOST_TYPICAL * self.residuals.add(typical, alpha=1e-12)))
         target = self.residuals.lerp(typical, ISOTROPY)
-        return replace(self, target=target, floor=torch.where(has_ties, TIED_FLOOR * target, FLOOR * typical))
+        resolved = FLOOR * max((rank or 0) / 8, 1) ** 2  # the rounding in the Woodbury identity grows with the rank
+        return replace(self, target=target, floor=torch.where(has_ties, TIED_FLOOR * target, resolved * typical))
 
     def updated(self, squares: Tensor, n_rows: Tensor, step: float, traits: Tensor | None) -> Self:
         """With the (d,) summed squared residuals of a batch, and at times its `trait_sums`."""
@@ -58,9 +59,9 @@ class Prior:
         slow = self.residuals.lerp(fresh, step)
         return replace(self, residuals=slow.where(slow.sum() < LARGEST_LAG * fresh.sum(), fresh), traits=traits)
 
-    def leaning(self) -> Tensor:
+    def flatness_weights(self) -> Tensor:
         """(d,) weights that favour flat features. Clusters raise the residuals' flatness, E|r| / sqrt(E r^2)."""
-        return (LEANING * (self.traits[0] / (self.residuals + 1e-30).sqrt()).clamp(*FLATNESS)).softmax(0)
+        return (FLATNESS_GAIN * (self.traits[0] / (self.residuals + 1e-30).sqrt()).clamp(*FLATNESS)).softmax(0)
 
     def covariances(self, like: Covariance, widths: Tensor) -> Covariance:
         """About widths[k] diag(target). Loadings start large enough to grow within a few estimates."""

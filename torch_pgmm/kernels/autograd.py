@@ -25,12 +25,12 @@ def log_density(mixture: Mixture, rows: Tensor, missing: str = "error") -> Tenso
     return log_joint(mixture, rows, missing).logsumexp(0).to(rows.dtype)
 
 
-def log_joint(mixture: Mixture, rows: Tensor, missing: str = "error") -> Tensor:
-    """log weights[k] N(x_i; k) as (K, n), for a widened mixture and (n, d) rows.
+def log_joint(mixture: Mixture, rows: Tensor, missing: str = "error", kernel: Kernel | None = None) -> Tensor:
+    """log weights[k] N(x_i; k) as (K, n), for a widened mixture and (n, d) rows. A caller may choose the kernel.
 
     Rows that are being compiled or transformed cannot be looked at, so they take plain operations and no check.
     """
-    if is_traced(rows) or not len(rows):
+    if is_traced(rows) or not rows.shape[0]:
         return _plain_log_joint(mixture, rows)
     if any(part.requires_grad for part in (mixture.weights, mixture.means, mixture.covariance.factor)):
         check_finite(rows.detach(), missing)
@@ -42,7 +42,7 @@ def log_joint(mixture: Mixture, rows: Tensor, missing: str = "error") -> Tensor:
             return _checkpointed(kernel.log_joint, [rows[chunk] for chunk in kernel.chunks(len(rows))])
     with full_precision(rows.device):
         plain = rows.detach()
-        values = _evaluate(choose_kernel(mixture, plain), plain)
+        values = _evaluate(kernel or choose_kernel(mixture, plain), plain)
         if not (values.sum() + plain.sum()).isfinite():  # bad rows, or rows too far out for a fast kernel
             check_finite(plain, "error")
             values = _evaluate(CentredKernel(mixture), plain)

@@ -10,6 +10,7 @@ from torch_pgmm.data.frames import in_blocks, split_weights
 from torch_pgmm.density.mixture import Mixture
 from torch_pgmm.density.rows import Rows
 from torch_pgmm.kernels import autograd, scoring
+from torch_pgmm.kernels.exported import ExportedMixture, is_exporting, outside_the_graph
 from torch_pgmm.model.inputs import batch_for
 from torch_pgmm.model.parameters import Parameters
 from torch_pgmm.outliers import oddness, p_values
@@ -52,7 +53,7 @@ class Scores(Parameters):
         """
         x = self._input(x)
         log_joints = self._log_joints(x, live_only=True)
-        return log_joints.log_softmax(0).T.to(x.dtype).reshape(*x.shape[:-1], len(log_joints))
+        return log_joints.log_softmax(0).T.to(x.dtype).reshape(*x.shape[:-1], log_joints.shape[0])
 
     @in_blocks
     def p_value(self, x: Any) -> Tensor:
@@ -62,6 +63,9 @@ class Scores(Parameters):
         fit without it, else draws from the model.
         """
         x, held = self._input(x), self._read()
+        if is_exporting():
+            calibration = held.calibration or outside_the_graph(lambda: p_values.drawn_calibration(held.mixture))
+            return calibration.p_value(self.log_prob(x))
         calibration = held.calibration or p_values.drawn_calibration(held.mixture)
         # Dead components add nothing to a density, and dropping them would wait on the device.
         return calibration.p_value(self._score(x, p_values.comparable_log_density, held.mixture.widened()))
@@ -98,7 +102,10 @@ class Scores(Parameters):
         return -2 * self._log_likelihood(x, sample_weight)[0] + 2 * self.n_parameters
 
     def _log_joints(self, x: Tensor, live_only: bool = False) -> Tensor:
-        """Differentiable, as (K, n). A graph that is being traced keeps the dead components, and so its shapes."""
+        """Differentiable, as (K, n). A graph that is being compiled keeps the dead components, and so its shapes."""
+        if is_exporting():
+            exported = outside_the_graph(lambda: ExportedMixture.of(self._read().mixture))
+            return exported.log_joint(x.reshape(-1, self.n_features))
         keeps_dead = scoring.is_traced(x) and not (live_only or self._wants_gradients())
         mixture: Mixture = self._read().mixture.widened() if keeps_dead else self._differentiable()
         return autograd.log_joint(mixture, x.reshape(-1, self.n_features), self.missing)

@@ -6,6 +6,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from torch_pgmm.kernels.exported import is_exporting
+
 N_KNOTS = 256
 LOGIT_RANGE = 12.0  # knots are even in log-odds, so each tail is resolved down to a share of 6e-6
 TAIL_SHARE = 0.05
@@ -48,8 +50,11 @@ class Calibration:
     def p_value(self, log_density: Tensor) -> Tensor:
         """The share of ordinary rows whose density is no higher: (*) -> (*)."""
         scores, shares = self.scores.to(log_density), self.shares.to(log_density)
-        n_below = torch.searchsorted(scores, log_density.detach().contiguous(), right=True)
-        left, right = (n_below - 1).clamp(min=0), n_below.clamp(max=len(scores) - 1)
+        if is_exporting():  # ONNX has no search
+            n_below = (log_density.unsqueeze(-1) >= scores).sum(-1)
+        else:
+            n_below = torch.searchsorted(scores, log_density.detach().contiguous(), right=True)
+        left, right = (n_below - 1).clamp(min=0), n_below.clamp(max=N_KNOTS - 1)
         excess, gap = log_density - scores[left], scores[right] - scores[left]
         between = shares[left].lerp(shares[right], (excess / gap.where(gap > 0, 1)).clamp(0, 1))
         below = shares[0] * (excess.clamp(max=0) / self.tail_scale).exp()

@@ -77,7 +77,7 @@ def pickled_head(engine_arguments: dict[str, Any]) -> dict[str, Any]:
     """The attributes that a head has today in place of its engine."""
     names = ("max_components", "half_life", "min_variance", "seed", "distributed")
     arguments = {"n_classes": 0, **{name: engine_arguments[name] for name in names}}
-    return {"_learner": {"arguments": arguments, "state": None}, "_takes_any_structure": False, "_followed": None}
+    return {"_learner": {"arguments": arguments, "state": None}}
 
 
 def pickled_structure(old_class: type) -> str:

@@ -15,17 +15,18 @@ N_BINS, SIDES_APART = 64, 16  # in bins: the histogram of a Gaussian spans 3.2 s
 EM_ROUNDS, LEAST_VARIANCE = 8, 0.5  # enough to judge a split; in bins squared, as finer detail is lost
 CENTRES = np.arange(N_BINS) + 0.5
 LEFT, RIGHT, FAR = range(3)  # the sets of rows that are summed
-COUNT, DISTANCE, SQUARE, ROW = range(4)  # the columns of the sums
+# The columns of the sums: 1, the squared distance D, log D (for far rows the squared residual), and the row.
+COUNT, DISTANCE, SPREAD, ROW = range(4)
 
 
 @dataclass(frozen=True)
-class Probes:
+class Windows:
     """A row x of component k falls in the bin axes[k] . (x - mean_k) + shifts[k]. The cut is in the middle."""
 
     axes: Tensor  # (K, d)
     shifts: Tensor  # (K,)
     rounds: Tensor  # (K,): windows since the axis was drawn at random, or -1 before there is one
-    expected: Tensor  # (K,): the rows that the weight promised for this window
+    expected: Tensor  # (K,): the rows that the weight predicts for this window
     histograms: Tensor  # (K, N_BINS)
     sums: Tensor  # (K, 3, 3 + d)
 
@@ -34,8 +35,8 @@ class Probes:
         (k, d), zeros = means.shape, means.new_zeros
         return cls(zeros(k, d), zeros(k), zeros(k) - 1, zeros(k), zeros(k, N_BINS), zeros(k, 3, ROW + d))
 
-    def __getitem__(self, components: Tensor | slice) -> "Probes":
-        return Probes(*(part[components] for part in vars(self).values()))
+    def __getitem__(self, components: Tensor | slice) -> "Windows":
+        return Windows(*(part[components] for part in vars(self).values()))
 
     def observe(self, means: Tensor, rows: Tensor, shares: Tensor, is_far: Tensor, figures: Tensor) -> list[Tensor]:
         """The histograms and sums of (n, d) rows, with (K, n) shares and the sums' first three columns."""
@@ -50,13 +51,13 @@ class Probes:
     def averages(self) -> Tensor:
         return self.sums / self.sums[:, :, :1].clamp(min=1e-3)
 
-    def turned(self, components: Tensor, means: Tensor, metric: Tensor) -> "Probes":
+    def advanced(self, components: Tensor, means: Tensor, metric: Tensor) -> "Windows":
         """With the next window for a (K,) mask: a round of 2-means, with (d,) weights of the features."""
         left, right, _ = self.averages()[:, :, ROW:].unbind(1)
         axes = (gaps := right - left) * metric
         axes = (axes * (SIDES_APART / torch.linalg.vecdot(axes, gaps)).unsqueeze(1)).nan_to_num(0, 0, 0)
         shifts = N_BINS / 2 - torch.linalg.vecdot(axes, left.lerp(right, 0.5) - means)
-        return Probes(
+        return Windows(
             axes.where(components[:, None], self.axes),
             shifts.where(components, self.shifts),
             self.rounds + components,

@@ -1,0 +1,34 @@
+"""Keeps a class at a given number of components. A split or a birth there is paid for by the cheapest merge."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from torch_pgmm.head import moves
+from torch_pgmm.head.host import Host
+from torch_pgmm.head.pool import Pool
+from torch_pgmm.head.prior import Prior
+from torch_pgmm.runtime.devices import Random
+
+PAIRS_TRIED = 4  # by Ward's criterion, which ignores the shapes; the loss of each is then worked out
+
+
+def filled(pool: Pool, parents: np.ndarray, n_components: int, prior: Prior, host: Host, random: Random) -> Pool:
+    """With each of the `parents` replaced by seeds that are drawn from it, and that share its mass."""
+    copies = pool[host.send(parents.repeat(n_components))]
+    noise = random.normal(len(copies), copies.means.shape[1] + (copies.covariance.rank or 0), 1, like=copies.means)
+    seeds = moves.seeds(copies, prior, copies.means + copies.covariance.colour(noise).squeeze(2))
+    others = pool[host.send(np.setdiff1d(range(len(pool)), parents))]
+    return replace(seeds, masses=copies.masses / n_components).joined(others)
+
+
+def trimmed(pool: Pool, members: np.ndarray, host: Host) -> Pool:
+    """With the pair of `members` merged that loses the least likelihood. That may undo the split just made."""
+    own = pool[host.send(members)]
+    inverse_masses, pairs = 1 / host.read(own.masses), np.stack(np.triu_indices(len(members), 1))
+    costs = moves.pair_distances(own.mixture, host)[*pairs] / inverse_masses[pairs].sum(0)
+    pairs = pairs[:, costs.argsort(kind="stable")[:PAIRS_TRIED]]
+    whole, losses = moves.merged(own[host.send(pairs[0])], own[host.send(pairs[1])])
+    best = int(np.nan_to_num(host.read(losses), nan=np.inf).argmin())
+    others = np.setdiff1d(range(len(pool)), members[pairs[:, best]])
+    return whole[best : best + 1].joined(pool[host.send(others)])

@@ -1,7 +1,7 @@
 """Measure torch_pgmm's speed and memory beside other libraries (see requirements-peers.txt).
 
-Writes results.json and results.md, and prints the table of docs/speed.md. Every library gets as many threads as torch
-takes, which OMP_NUM_THREADS sets.
+Writes results.json and results.md, and prints each figure beside its target. Every library gets as many threads as
+torch takes, which OMP_NUM_THREADS sets.
 """
 
 import argparse
@@ -53,7 +53,7 @@ def main() -> None:
     print(f"\n{report.summary(record)}\n\nThe details are in {arguments.out / 'results.md'}.")
     if arguments.into:
         before, _, after = arguments.into.read_text(encoding="utf-8").split(report.MARKER)
-        page = report.MARKER.join([before, f"\n{report.summary(record)}\n", after])
+        page = report.MARKER.join([before, f"\n{report.for_the_manual(record)}\n", after])
         arguments.into.write_text(page, encoding="utf-8")
     (arguments.out / "results.md").write_text(report.markdown(record), encoding="utf-8")
 

@@ -50,6 +50,9 @@ def _draw_bars(axes: Axes, results: Results) -> None:
         width = 0.84 / len(results)
         shares = (np.minimum(store.sizes(runs), SIZES[-1])[:, None] == SIZES).mean(0)
         axes.bar(SIZES - 0.42 + index * width, shares, width, align="edge", **_style(setting))
+    if counts := sorted({len(runs) for runs in results.values()}):
+        span = str(counts[0]) if len(counts) == 1 else f"{counts[0]} to {counts[-1]}"
+        axes.text(1, 1, f"{span} runs", transform=axes.transAxes, ha="right", va="top", color="0.35")
     axes.set(xlim=(0.4, SIZES[-1] + 0.6), ylim=(0, 1.04))
     axes.set_xticks(SIZES, [*map(str, SIZES[:-1]), f">{SIZES[-2]}"], fontsize="small")
     axes.yaxis.set_major_formatter(PercentFormatter(1))

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from torch_pgmm.model import PenalizedGMM, load
     from torch_pgmm.selection.candidates import Candidate
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "AdaptiveEM",
     "BatchedGMM",

@@ -1,4 +1,4 @@
-"""Prints the figures of docs/outliers.md: false alarms, outliers and drift on the labelled sets of PGMM_DATA_DIR."""
+"""Prints false alarms, outliers and drift on the labelled sets of PGMM_DATA_DIR."""
 
 import argparse
 import os

@@ -7,6 +7,8 @@ from torch import Tensor
 
 from torch_pgmm.model import PenalizedGMM
 
+__all__ = ["drifting_stream", "example_one", "example_two"]
+
 
 def example_one() -> PenalizedGMM:
     """Three long clusters that form a triangle. The paper draws 600 rows."""

@@ -70,8 +70,10 @@ def fit(
         step_size: of stochastic EM; see `StochasticEM`.
         covariance: "full", "diag", "spherical", "tied", "lowrank" with a `rank`, or mclust's "EII" to "VVV".
             The default is that of an `init` model, or else "full".
+        rank: the number of loadings of each low-rank component.
         penalty: "log" (equation 2.3) or "scad" (2.4).
-        sample_weight: how many times each row counts, or the name of a column that says so.
+        sample_weight: how many times each row counts, or the name of a column that says so. Their sum is the n of
+            BIC, so do not scale them to a sum of 1.
         batch_size: None makes one update per pass; a number makes one per batch.
         max_epochs: the most passes: by default 1000, or 100 with a `batch_size`.
         tol: stop when a pass moves the objective by less than this per row: by default 1e-5, or 1e-4 with a
@@ -87,8 +89,12 @@ def fit(
         device: where to compute. The default is the data's.
         distributed: whether to work with the other ranks, if torch.distributed is initialised.
         checkpoint: a file that is written every `checkpoint_seconds`, resumed if it exists, and removed at the end.
+        checkpoint_seconds: the time between two checkpoints.
         log_dir: a folder for TensorBoard events.
         trainer: options for Lightning's Trainer. With these or a `log_dir`, the runs go through Lightning.
+
+    Returns:
+        The model, without the components that the penalty removed. Each component is its own cluster.
     """
     settings = Settings.among(locals())
     step = "a function" if callable(step_size) else step_size

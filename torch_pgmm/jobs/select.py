@@ -76,11 +76,19 @@ def select(
         search: "path" (one penalized path, with merges and splits) or "grid" (the paper's procedure).
         half_life: in rows. Read the data once, as a stream whose old rows fade; see `AdaptiveEM`.
         reservoir_size: the most rows to hold. Data with more is treated as a stream.
-        covariance: as in `fit`, or "auto" for the structure that the criterion likes best. The default is "full" where
-            rows are ample, and is chosen otherwise; `model.covariance` says which.
-        max_epochs, tol: bound the winner's final refit, or each run of the grid.
+        covariance: as in `fit`, or "auto" for the structure with the lowest criterion. The default is "full" where rows
+            are ample and components few, and is chosen otherwise; `model.covariance` says which.
+        batch_size: read the data as a stream, in batches of this many rows.
+        max_epochs: the most passes of the winner's final refit: by default 100 in memory, and 12 on a stream. With
+            the grid it bounds each run.
+        tol: the change of the objective per row at which that refit, or a run of the grid, stops.
+        init: "kmeans", "kmeans++", or a model from which the search goes on.
+        shrinkage: as in `fit`. A model from the neighbour graph is always shrunk, so False turns the graph off.
 
     The other arguments are as in `fit`.
+
+    Returns:
+        The chosen model, with the record of the search.
     """
     settings = Settings.among(locals())
     choices: dict[str, Any] = {"max_components": max_components, "criterion": criterion, "search": search}

@@ -1,1 +1,1 @@
-"""The clusters of rows of high dimension, from their neighbour graph. docs/embeddings.md states the method."""
+"""The clusters of wide rows, from their neighbour graph. docs/internals/embeddings.md states the method."""

@@ -62,7 +62,7 @@ class Search:
         self._spent = 0.0  # of the budget
         self._split_share = 0.0  # the largest share of the components whose splits would have paid at once
         self._is_crowded = False  # whether the path kept nearly all the components that it began with
-        self.last_gain = 0.0  # in the score, by the round with which `improve` ended
+        self.last_gain = 0.0  # in the score, by the round with which it ended
 
     @property
     def min_gain(self) -> float:
@@ -74,8 +74,7 @@ class Search:
         return self.criterion.n_rows * min(self._split_share * self._spent, self._plan.most_min_gain)
 
     def from_scratch(self) -> Scored:
-        start = _best(self.descend()).mixture
-        return self.improve(self.climb(start) or start)
+        return self.improve(_best(self.descend()).mixture)
 
     def descend(self, start: Mixture | None = None) -> list[Scored]:
         """The mixtures on a path from `start`; or from many components, and from twice as many if nearly all stay."""
@@ -93,15 +92,22 @@ class Search:
         self._is_crowded = n_distinct >= MOST_DOUBLED_ROWS and len(_best(results).mixture) > CROWDED * size
         return results
 
-    def climb(self, start: Mixture, is_crowded: bool = False) -> Mixture | None:
-        """A better start with far more components, if the rows hold so many clusters."""
-        if self._observer.is_stopped:
-            return None
-        options = (self._structures, self._limit, self._random, self._observer.on_rung)
-        return climb_ladder(start, self.criterion, *options, is_crowded or self._is_crowded)
+    def improve(self, start: Mixture, is_crowded: bool = False) -> Scored:
+        """Rounds of merges and splits: from `start`, or from a rung of the ladder if the rows hold far more clusters.
 
-    def improve(self, start: Mixture) -> Scored:
-        """Rounds of merges and splits, until one gains too little."""
+        A start that `is_crowded` is suspected of having too few components, whatever it shows.
+        """
+        if is_crowded or self._is_crowded or 2 * len(start) > first_size(start, len(self.criterion.rows)):
+            return self._rounds(self._climb(start, is_crowded or self._is_crowded) or start)
+        best = self._rounds(start)  # what a few components miss, a split mends sooner than a ladder as a rule
+        return self._rounds(rung) if (rung := self._climb(best.mixture, False)) else best
+
+    def _climb(self, start: Mixture, is_crowded: bool) -> Mixture | None:
+        options = (self._structures, self._limit, self._random, self._observer.on_rung, is_crowded)
+        return None if self._observer.is_stopped else climb_ladder(start, self.criterion, *options)
+
+    def _rounds(self, start: Mixture) -> Scored:
+        """Until one gains too little."""
         if len(start) > MANY_COMPONENTS:  # each round now costs too much to be spent on the last few moves
             self._split_share, self._spent = 1.0, max(self._spent, 1.0)
         best = self.refit(start)

@@ -8,7 +8,6 @@ from torch_pgmm.density.mixture import Mixture
 from torch_pgmm.density.rows import Rows
 from torch_pgmm.em.shrinkage import Shrinkage, is_scarce
 from torch_pgmm.runtime.devices import Random
-from torch_pgmm.selection.criterion import Scored
 from torch_pgmm.selection.plan import MANY_COMPONENTS, STRUCTURES_FOR_MANY, Rules, make_plan
 from torch_pgmm.selection.search import Search
 from torch_pgmm.selection.validation import best_shrinkage
@@ -23,16 +22,11 @@ def review(
     """
     plan = make_plan(rows, replace(rules, covariance=current.covariance.name, rank=current.covariance.rank))
     search = Search(rows, plan, current, random, structures=STRUCTURES_FOR_MANY if chooses_structure else ())
-    results: list[tuple[Scored, float]] = []
-    if improves and len(current) > MANY_COMPONENTS:
-        # Here a restart is one rung of the ladder. Tied components need none, since they cannot hide a cluster.
-        rung = search.climb(current, is_crowded=restarts and current.covariance.name != "tied")
-        results.append((search.improve(rung or current), search.last_gain))
-    elif improves:  # what is new is most often one cluster, which a split finds sooner than a ladder
-        best = search.improve(current)
-        rung = None if restarts else search.climb(best.mixture)
-        results.append((search.improve(rung) if rung else best, search.last_gain))
-    if not improves or (restarts and len(current) <= MANY_COMPONENTS):
+    has_many = len(current) > MANY_COMPONENTS
+    # Of many components, a restart is one rung of the ladder. Tied ones need none, since they cannot hide a cluster.
+    is_crowded = restarts and has_many and current.covariance.name != "tied"
+    results = [(search.improve(current, is_crowded), search.last_gain)] if improves else []
+    if not improves or (restarts and not has_many):
         results.append((search.from_scratch(), search.last_gain))
     best, last_gain = min(results, key=lambda result: result[0].score)
     return best.mixture, plan.floor, last_gain / plan.n_rows

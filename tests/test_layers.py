@@ -1,4 +1,4 @@
-"""The layout that docs/architecture.md describes."""
+"""The layout that docs/internals/architecture.md describes."""
 
 import ast
 import re
@@ -17,7 +17,7 @@ FILES = {
 
 
 def layers():
-    table = (ROOT / "docs" / "architecture.md").read_text().split("## Layers")[1].split("\n## ")[0]
+    table = (ROOT / "docs" / "internals" / "architecture.md").read_text().split("## Layers")[1].split("\n## ")[0]
     rows = re.findall(r"^\| (`.*?) \|", table, re.MULTILINE)
     return {name: depth for depth, row in enumerate(rows) for name in re.findall(r"`(\w+)/?`", row)}
 

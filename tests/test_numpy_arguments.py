@@ -22,7 +22,7 @@ CALLS = {
     "fit_each": lambda n, no: pgmm.fit_each(X, n(100), n_steps=n(2)).sample(n(100), seed=n(3)),
     "StochasticEM": lambda n, no: stepped(pgmm.StochasticEM(pgmm.PenalizedGMM(n(3), n(4)), seed=n(3), prune=no)),
     "AdaptiveEM": lambda n, no: stepped(pgmm.AdaptiveEM(pgmm.PenalizedGMM(3, 1), half_life=n(120), shrinkage=no)),
-    # "DensityHead": lambda n, no: pgmm.DensityHead(n(3), max_components=n(100), half_life=n(120), seed=n(3))(X),
+    "DensityHead": lambda n, no: pgmm.DensityHead(n(3), max_components=n(100), half_life=n(120), seed=n(3))(X),
     "sample": lambda n, no: random_model().sample(n(100), seed=n(3)) + random_model().rsample(n(100), seed=n(3)),
 }
 

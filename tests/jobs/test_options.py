@@ -1,5 +1,7 @@
 """An option works on every route, or is refused there."""
 
+import pickle
+
 import pytest
 import torch
 from helpers import blobs, normal
@@ -74,3 +76,22 @@ def test_a_model_with_a_background_can_be_refitted_at_its_own_size():
 def test_weights_that_add_up_to_one_are_refused(route):
     with pytest.raises(ValueError, match="give counts"):
         pgmm.select(X, sample_weight=torch.full((900,), 1 / 900), **route)
+
+
+@pytest.mark.filterwarnings("ignore:The best model has max_components")
+def test_auto_tries_every_structure_on_wide_rows():
+    x = (normal(240, 24) + 2 * normal(12, 24, seed=1).repeat(20, 1)).float()
+    assert {entry.covariance for entry in pgmm.select(x, covariance="auto", max_components=3).path} >= {
+        "diag",
+        "lowrank",
+        "full",
+    }
+
+
+@pytest.mark.parametrize("kind", [pgmm.StochasticEM, pgmm.AdaptiveEM])
+def test_an_engine_draws_a_seed_for_none_and_keeps_it(kind):
+    engine = kind(pgmm.PenalizedGMM(2, 3), seed=None)
+    twin = pickle.loads(pickle.dumps(engine))
+    for each in (engine, twin):
+        each.step(blobs(600, k=3))
+    assert torch.equal(engine.model.means, twin.model.means) and engine.model.n_components == 3

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from helpers import STRUCTURES, assert_same_model, random_model, structure
+from helpers import STRUCTURES, assert_same_model, blobs, normal, random_model, structure
 from scipy.cluster import hierarchy
 
 import torch_pgmm as pgmm
@@ -258,3 +258,22 @@ def test_a_model_that_leaves_the_meta_device_is_a_new_one(covariance):
     torch.testing.assert_close(model.to_empty(device="cpu").state_dict(), expected)
     model.load_state_dict((fitted := random_model(covariance=covariance)).state_dict())
     assert_same_model(model, fitted)
+
+
+@pytest.mark.parametrize("criterion", ["bic", "aic"])
+def test_the_path_is_of_the_same_rows_as_the_model(criterion):
+    x = torch.cat([blobs(300, 3, k=2), torch.full((1, 3), 200.0)])
+    result = pgmm.select(x, criterion=criterion, shrinkage=False)
+    others = [entry for entry in result.path if entry is not result.best]
+    assert result.model.predict_cluster(x[-1:], noise=True) == -1 and result.best.bic == pytest.approx(
+        result.model.bic(x)
+    )
+    assert min(entry.score for entry in others) == pytest.approx(result.best.score, abs=1)
+    assert result.model.n_parameters == (result.model.n_components - 1) * 10 - 1 + 7
+
+
+def test_an_odd_row_in_the_tail_of_a_broad_group_gets_no_background():
+    x = torch.cat([normal(1000, 2), 4 * normal(100, 2, seed=1).clamp(-1.5, 1.5), torch.tensor([[-13.0, 0.0]])])
+    assert len(screen(Rows(x))[1].lone) == 1
+    model = pgmm.select(x).model
+    assert not snapshot_of(model).has_background and model.outlier_score(x).argmax() == len(x) - 1

@@ -12,7 +12,13 @@ from torch_pgmm.density.penalties import LogPenalty
 from torch_pgmm.density.rows import Rows, draw
 from torch_pgmm.em.steps import e_step, log_joints, m_step
 from torch_pgmm.kernels import scoring
-from torch_pgmm.outliers.background import broad_component, has_room_for_background, overall_moments, with_background
+from torch_pgmm.outliers.background import (
+    broad_component,
+    has_room_for_background,
+    n_background_parameters,
+    overall_moments,
+    with_background,
+)
 from torch_pgmm.outliers.p_values import background_probability
 from torch_pgmm.outliers.screen import FEWEST_GROUP_ROWS, Aside
 from torch_pgmm.runtime.devices import Random, full_precision
@@ -57,7 +63,8 @@ def places_and_background(
         is_group, own = _dissolved(mixture, rows, is_stray)
         kept = np.flatnonzero(is_group).tolist()
         lone, filled = aside or Aside(rows[:0])
-        if not (own or lone or filled) or len(kept) >= (max_components or math.inf):
+        is_wanted = bool(own or filled) or (bool(lone) and _pays_for(lone, mixture, rows.total_weight))
+        if not is_wanted or len(kept) >= (max_components or math.inf):
             return list(range(len(mixture))), mixture, None
         groups, is_needed, total = _picked(mixture, kept), True, rows.total_weight + lone.total_weight + filled
         own = Rows.join([own, lone])  # a stream's passes have seen the lone rows, so those call for a refit too
@@ -69,6 +76,16 @@ def places_and_background(
             if floor is not None:
                 groups = m_step(e_step(groups, _weighted(rows, 1 - chance)), groups, LogPenalty(0), floor)
         return kept, groups, broad_component(groups, (filled + own.total_weight) / total, own) if is_needed else None
+
+
+def _pays_for(lone: Rows, groups: Mixture, n_others: float) -> bool:
+    """Whether a background for these rows alone gains AIC's price. If not, they lie in the tail of a broad group."""
+    both = with_background(
+        groups, broad_component(groups, share := lone.total_weight / (lone.total_weight + n_others), lone)
+    )
+    after, before = (scoring.score(each, lone.values, "marginalize", scoring.log_density) for each in (both, groups))
+    gain = float((after - before).to(lone.all_weights()) @ lone.all_weights()) + n_others * math.log1p(-share)
+    return not gain < n_background_parameters(groups)
 
 
 def _on_host(*parts: Tensor) -> list[np.ndarray]:

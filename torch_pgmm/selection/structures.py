@@ -114,9 +114,7 @@ class _Searches:
 
     def improve(self, leader: Contender) -> None:
         if search := self._unimproved.pop(leader.structure, None):
-            improved = self._add(
-                leader.structure[0], search, [search.improve(leader.mixture)]
-            )
+            improved = self._add(leader.structure[0], search, [search.improve(leader.mixture)])
             # On scarce rows a mixture of another size may yet win the vote.
             if improved and (not self._plan.scarcity or len(improved[0].mixture) == len(leader.mixture)):
                 self.contenders = [each for each in self.contenders if each is not leader]

@@ -12,12 +12,12 @@ from sklearn.metrics import adjusted_rand_score
 
 import torch_pgmm as pgmm
 from torch_pgmm.clusters.graph.density import Residuals, component_means
-from torch_pgmm.clusters.graph.fit import fit_embeddings
 from torch_pgmm.clusters.graph.graph import nearest_neighbours
 from torch_pgmm.clusters.graph.partition import find_partition
 from torch_pgmm.density.rows import Rows
 from torch_pgmm.estimator import MixtureClustering
 from torch_pgmm.runtime.devices import Random
+from torch_pgmm.selection.graph import fit_on_graph
 
 
 def topics(n, k, d=128, seed=0, style=0.25):
@@ -32,9 +32,9 @@ def agreement(model, x, y):
     return adjusted_rand_score(y, model.predict_cluster(x))
 
 
-def embedded(x, **options):
+def embedded(x, max_components=None):
     rows = Rows(torch.as_tensor(x))
-    return fit_embeddings(rows, torch.full((rows.n_features,), 1e-9, dtype=torch.float64), Random(0), **options)
+    return fit_on_graph(rows, torch.full((rows.n_features,), 1e-9, dtype=torch.float64), 0, max_components)
 
 
 @pytest.fixture(scope="module")

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from helpers import STRUCTURES, assert_same_model, blobs, normal, random_model, structure
+from helpers import STRUCTURES, assert_same_model, blobs, random_model, structure
 from scipy.cluster import hierarchy
 
 import torch_pgmm as pgmm
@@ -15,7 +15,8 @@ from torch_pgmm.buffers import snapshot_of
 from torch_pgmm.datasets import example_one, example_two
 from torch_pgmm.density.rows import Rows
 from torch_pgmm.outliers.oddness import odd_cells
-from torch_pgmm.outliers.screen import BatchScreen, screen
+from torch_pgmm.outliers.screen import Aside, BatchScreen, screen
+from torch_pgmm.outliers.separation import find_background
 
 ROUTES = pytest.mark.parametrize("route", [{}, {"batch_size": 300}], ids=["held", "streamed"])
 
@@ -272,8 +273,10 @@ def test_the_path_is_of_the_same_rows_as_the_model(criterion):
     assert result.model.n_parameters == (result.model.n_components - 1) * 10 - 1 + 7
 
 
-def test_an_odd_row_in_the_tail_of_a_broad_group_gets_no_background():
-    x = torch.cat([normal(1000, 2), 4 * normal(100, 2, seed=1).clamp(-1.5, 1.5), torch.tensor([[-13.0, 0.0]])])
-    assert len(screen(Rows(x))[1].lone) == 1
-    model = pgmm.select(x).model
-    assert not snapshot_of(model).has_background and model.outlier_score(x).argmax() == len(x) - 1
+@pytest.mark.parametrize(("distance", "is_needed"), [(15.0, False), (60.0, True)])
+def test_an_odd_row_in_the_tail_of_a_broad_group_needs_no_background(distance, is_needed):
+    model = pgmm.PenalizedGMM.from_parameters(
+        [0.7, 0.3], [[0.0, 0], [-4, 9]], torch.eye(2) * torch.tensor([[[0.1]], [[9]]])
+    )
+    rows, lone = Rows(model.sample(1000, seed=0)), Rows(torch.tensor([[-4.0, 9 + distance]]))
+    assert (find_background(snapshot_of(model).live, rows, aside=Aside(lone))[1] is not None) == is_needed

@@ -17,7 +17,7 @@ from torch_pgmm.runtime.devices import Random
 from torch_pgmm.runtime.transfers import CPU, transferred
 
 
-def find_clusters(mixture: Mixture, rows: Rows, random: Random) -> Clusters:
+def find_clusters(mixture: Mixture, rows: Rows, random: Random, tries_graph: bool = True) -> Clusters:
     """Of a mixture without dead components, from rows that stand for its data.
 
     Components are one cluster if no valley runs between them and there is evidence that they are patches.
@@ -25,7 +25,7 @@ def find_clusters(mixture: Mixture, rows: Rows, random: Random) -> Clusters:
     weights = mixture.weights.cpu().double().numpy()
     if len(mixture) == 1:
         return Clusters.from_merges([], 1, weights)
-    if wide := group_components(mixture, rows, random):
+    if tries_graph and (wide := group_components(mixture, rows, random)):
         return Clusters.from_merges(wide.merges, wide.levels[0], weights, wide.levels[1:])
     rows = rows.subsample(default_reservoir_size(rows.n_features), random)
     if not rows.values.is_cpu:  # the rest is many small steps, and on an accelerator each would be a wait

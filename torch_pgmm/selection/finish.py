@@ -41,4 +41,6 @@ def finish(fitted: Fitted, rows: Rows, aside: Aside, plan: Plan, seed: int) -> F
 
     groups = groups.heaviest_first()
     calibration = held_out_calibration(groups, background, Rows.join([rows, aside.lone]), floor, shrinkage)
-    return Fitted(groups, fitted.origin, background, find_clusters(groups, grouped, Random(seed)), calibration)
+    was_declined = plan.tries_graph and fitted.origin == "search"  # by the graph, which need not be built again
+    clusters = find_clusters(groups, grouped, Random(seed), tries_graph=not was_declined)
+    return Fitted(groups, fitted.origin, background, clusters, calibration)

@@ -11,6 +11,7 @@ from torch_pgmm.density.covariance import covariance_from
 from torch_pgmm.density.covariance.base import cholesky
 from torch_pgmm.density.mixture import LOG_2PI, Mixture
 from torch_pgmm.density.rows import Rows
+from torch_pgmm.em.cross_validation import hill_climb
 from torch_pgmm.em.floor import variance_floor
 from torch_pgmm.runtime.devices import median
 
@@ -157,11 +158,7 @@ def _own(
 
 def _climb(score: Callable[[float], float], start: float, n_rows: int) -> float:
     """The number of prior rows at the nearest peak. With fewer than 1e-4 for each row, float32 could not factorise."""
-    best = max(start, 1e-4 * n_rows)
-    for step in (SHRINKAGE_STEP, 1 / SHRINKAGE_STEP):
-        while 1e-4 * n_rows < best * step < 100 * n_rows and score(best * step) > score(best) + 0.01:
-            best *= step
-    return best
+    return hill_climb(score, max(start, 1e-4 * n_rows), 1e-4 * n_rows, 100 * n_rows, min_gain=0.01)
 
 
 def _robust_mean(scores: Tensor) -> float:

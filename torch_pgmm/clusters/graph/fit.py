@@ -4,8 +4,6 @@ In many columns a small difference of spread outweighs a large one of place. Fre
 far out they lie, and no information criterion can pay for the components that the topics need.
 """
 
-from typing import Any, NamedTuple
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -23,23 +21,13 @@ from torch_pgmm.runtime.devices import Random, full_precision
 MOST_EXTRA_VALUES = 2**22  # in the rows beside the graph's that the density is fitted to: 11,000 rows of 384 columns
 
 
-class Embedded(NamedTuple):
-    mixture: Mixture  # the heaviest first
-    clusters: Clusters
-    held_out: Rows  # (m, 1): the log-densities that some of the rows get from the others, for p-values
+def fit_embeddings(
+    rows: Rows, floor: Tensor, random: Random, max_components: int | None = None
+) -> tuple[Mixture, Clusters, Rows] | None:
+    """For distinct rows: the mixture, heaviest first; its clusters; and (m, 1) log-densities of rows left out in turn.
 
-    def state(self) -> dict[str, Any]:
-        return {"mixture": self.mixture.state(), "clusters": self.clusters.state(), "held_out": vars(self.held_out)}
-
-    @classmethod
-    def from_state(cls, state: dict[str, Any] | None, device: torch.device) -> "Embedded | None":
-        if not state or not (clusters := Clusters.from_state(state["clusters"])):
-            return None
-        return cls(Mixture.from_state(state["mixture"]).widened(device), clusters, Rows(**state["held_out"]).to(device))
-
-
-def fit_embeddings(rows: Rows, floor: Tensor, random: Random, max_components: int | None = None) -> Embedded | None:
-    """For distinct rows. None if the criterion's search should decide; the result needs no refit and no shrinkage."""
+    None if the criterion's search should decide. The result needs no refit and no shrinkage.
+    """
     with full_precision(rows.device):
         if not (found := find_partition(rows, random)):
             return None
@@ -54,7 +42,7 @@ def fit_embeddings(rows: Rows, floor: Tensor, random: Random, max_components: in
     place, mixture = order.argsort().tolist(), mixture[order]
     merges = [(place[first], place[second], height) for first, second, height in merges]
     clusters = Clusters.from_merges(merges, levels[0], mixture.weights.cpu().double().numpy(), levels[1:])
-    return Embedded(mixture, clusters, held_out)
+    return mixture, clusters, held_out
 
 
 def _density(rows: Rows, found: Partition, cells: np.ndarray, floor: Tensor, random: Random) -> tuple[Mixture, Rows]:

@@ -27,6 +27,8 @@ RECORDING_ROWS = 64  # clusters no larger may each be the windows of one recordi
 CELL_ROWS, MOST_CELLS = 16, 256  # the mean size of a cell, and their number unless the clusters are over half as many
 # Gaussian clusters go to the criterion's search, which knows more structures and sees overlaps, if it can serve:
 SEARCHED_VALUES, SEARCHED_ROWS = 2**17, 3  # K d^2 at most, which takes it seconds; a cluster's rows for each column
+# Far more if the graph's sample seems to have missed the smallest, which all the rows would show:
+LONG_TAIL_VALUES, LONG_TAIL_SHARE = 2**22, 0.05  # K d^2; and the share of clusters under half a neighbourhood
 
 
 class Neighbourhoods(NamedTuple):
@@ -91,8 +93,7 @@ def find_partition(rows: Rows, random: Random, sample_sizes: tuple[int, ...] = G
     found = _with_small_groups(found)
     smooth = without_false_borders(found.near.points, found.graph, found.clusters)
     if (simple := _simple_clusters(found, smooth, random)) is not None:
-        counts = np.bincount(smooth) * len(rows) / len(smooth)
-        if not found.near.has_runs and _suits_the_search(counts, rows.n_features):
+        if not found.near.has_runs and _suits_the_search(np.bincount(smooth), len(rows), rows.n_features):
             return None
         found = replace(found, clusters=simple, is_simple=True)
     return _with_far_copies(found, rows, copied) if len(copied) else found
@@ -135,8 +136,12 @@ def _simple_clusters(found: Partition, smooth: np.ndarray, random: Random) -> np
     return next((labels for labels in tried if not has_finer_structure(found.near.undamped, labels, random)), None)
 
 
-def _suits_the_search(sizes: np.ndarray, d: int) -> bool:
-    """Whether Gaussians with these numbers of rows are few, and each has enough for a covariance of its own."""
+def _suits_the_search(drawn_sizes: np.ndarray, n_rows: int, d: int) -> bool:
+    """Whether Gaussians with so many of the drawn rows are few, and each has enough for a covariance of its own."""
+    sizes = drawn_sizes * n_rows / drawn_sizes.sum()
+    has_long_tail = n_rows > 2 * drawn_sizes.sum() and np.mean(drawn_sizes < NEIGHBOURS / 2) > LONG_TAIL_SHARE
+    if has_long_tail and len(sizes) * d * d <= LONG_TAIL_VALUES:
+        return bool(sizes.mean() >= SEARCHED_ROWS * d)
     return bool(len(sizes) * d * d <= SEARCHED_VALUES and sizes.mean() >= SEARCHED_ROWS * d and sizes.min() > d)
 
 

@@ -15,6 +15,7 @@ from mkdocs.structure.pages import Page
 log = logging.getLogger("mkdocs.hooks")  # in a strict build, its warnings are errors
 
 FORMULA = re.compile(r'(?<=class="arithmatex">)\\([(\[])(.*?)\\[)\]](?=</)', re.DOTALL)
+FUNCTION_NAME = re.compile(r"<mi>([a-z]{2,})</mi>")  # such as log, which would touch the letters beside it
 EXAMPLE = re.compile(r"^>>> .*(?:\n.+)*", re.MULTILINE)
 CODE_OR_STAR = re.compile(r"(`+).*?\1|\*", re.DOTALL)
 
@@ -33,7 +34,7 @@ def on_page_content(content: str, page: Page, **_: Any) -> str:
         mathml = convert(latex, display="block" if match[1] == "[" else "inline")
         if "\\" in mathml:
             log.warning(f"{page.file.src_uri} has a formula with an unknown command: {latex}")
-        return mathml
+        return FUNCTION_NAME.sub(r'<mo lspace="0.17em" rspace="0.17em">\1</mo>', mathml)
 
     return FORMULA.sub(typeset, content)
 

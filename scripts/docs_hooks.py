@@ -16,6 +16,7 @@ log = logging.getLogger("mkdocs.hooks")  # in a strict build, its warnings are e
 
 FORMULA = re.compile(r'(?<=class="arithmatex">)\\([(\[])(.*?)\\[)\]](?=</)', re.DOTALL)
 FUNCTION_NAME = re.compile(r"<mi>([a-z]{2,})</mi>")  # such as log, which would touch the letters beside it
+BAR_OR_SLASH = re.compile(r"<mo(?=[^>]*>&#x000(?:7C|2F);)")  # which would be spaced as a plus is
 EXAMPLE = re.compile(r"^>>> .*(?:\n.+)*", re.MULTILINE)
 CODE_OR_STAR = re.compile(r"(`+).*?\1|\*", re.DOTALL)
 
@@ -34,6 +35,7 @@ def on_page_content(content: str, page: Page, **_: Any) -> str:
         mathml = convert(latex, display="block" if match[1] == "[" else "inline")
         if "\\" in mathml:
             log.warning(f"{page.file.src_uri} has a formula with an unknown command: {latex}")
+        mathml = BAR_OR_SLASH.sub(r'<mo lspace="0" rspace="0"', mathml)
         return FUNCTION_NAME.sub(r'<mo lspace="0.17em" rspace="0.17em">\1</mo>', mathml)
 
     return FORMULA.sub(typeset, content)

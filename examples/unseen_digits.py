@@ -1,92 +1,61 @@
-"""Flag digits that a classifier was never trained on, by the density of its features.
+"""A detector under Lightning: flag digits that a classifier was never trained on, by the density of its features.
 
 The data is scikit-learn's copy of the UCI handwritten digits (Alpaydin and Kaynak, 1998).
 """
 
-import argparse
-
-import numpy as np
+import lightning
 import torch
 from sklearn.datasets import load_digits
 from sklearn.metrics import roc_auc_score
 from torch import Tensor, nn
+from torch.nn.functional import cross_entropy, normalize
+from torch.utils.data import DataLoader, TensorDataset
 
 import torch_pgmm as pgmm
 
-N_KNOWN, N_FEATURES = 6, 16
+N_KNOWN, N_FEATURES = 6, 32
 
 
-class Classifier(nn.Module):
+class Classifier(lightning.LightningModule):
     def __init__(self) -> None:
         super().__init__()
         self.backbone = nn.Sequential(nn.Linear(64, 128), nn.ReLU(), nn.Linear(128, N_FEATURES))
         self.classes = nn.Linear(N_FEATURES, N_KNOWN)
-        self.density = pgmm.DensityHead(N_FEATURES)
-        self.class_density = pgmm.DensityHead(N_FEATURES, n_classes=N_KNOWN)
+        self.head = pgmm.DensityHead(N_FEATURES, n_classes=N_KNOWN, normalize=True)
 
-    def forward(self, images: Tensor, labels: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
+    def training_step(self, batch: list[Tensor]) -> Tensor:
+        images, labels = batch
         features = self.backbone(images)
-        return self.classes(features), self.density(features), self.class_density(features, labels)
+        self.head(features.detach(), labels)  # the head learns, and the network trains as it would without it
+        return cross_entropy(self.classes(features), labels)
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return torch.optim.AdamW(self.parameters(), 2e-3)
 
 
-def nearest_neighbour(known: Tensor, features: Tensor) -> Tensor:
-    """Minus the distance to the fifth nearest known row, on the unit sphere (Sun et al., 2022)."""
-    return -torch.cdist(nn.functional.normalize(features), nn.functional.normalize(known)).kthvalue(5).values
-
-
-def mahalanobis(known: Tensor, labels: Tensor, features: Tensor) -> Tensor:
-    """Minus the distance to the nearest class mean, under one covariance for all classes (Lee et al., 2018)."""
-    means = torch.stack([known[labels == label].mean(0) for label in range(N_KNOWN)])
-    whitener = torch.linalg.cholesky((known - means[labels]).double().T.cov()).inverse().T.float()
-    return -torch.cdist(features @ whitener, means @ whitener).amin(1)
-
-
-def run(seed: int, epochs: int) -> dict[str, float]:
+def run(seed: int = 0, epochs: int = 30) -> dict[str, float]:
     """The AUROC of each score for known against unseen digits. The seed also picks which digits are known."""
     torch.manual_seed(seed)
     pixels, digits = load_digits(return_X_y=True)
     images, labels = torch.tensor(pixels / 16, dtype=torch.float32), torch.randperm(10)[digits]
     is_known, is_test = labels < N_KNOWN, torch.rand(len(labels)) < 0.3
-    train = (is_known & ~is_test).nonzero().squeeze(1)
+    train = TensorDataset(images[is_known & ~is_test], labels[is_known & ~is_test])
 
     network = Classifier()
-    optimizer = torch.optim.AdamW(network.parameters(), 2e-3)
-    for _ in range(epochs):
-        for batch in train[torch.randperm(len(train))].split(64):
-            logits, *_ = network(images[batch], labels[batch])  # the heads learn as a side effect
-            optimizer.zero_grad()
-            nn.functional.cross_entropy(logits, labels[batch]).backward()
-            optimizer.step()
+    quiet = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False)
+    lightning.Trainer(max_epochs=epochs, devices=1, **quiet).fit(network, DataLoader(train, 64, shuffle=True))
 
     with torch.no_grad():
-        logits, log_density, labelled_log_density = network.eval()(images[is_test])
-        known, features = network.backbone(images[train]), network.backbone(images[is_test])
+        features = network.eval().backbone(images[is_test])
+        known = normalize(network.backbone(train.tensors[0]))  # the peer takes another pass, and keeps every row
         scores = {
-            "head with labels": labelled_log_density,
-            "head without labels": log_density,
-            "fifth nearest neighbour": nearest_neighbour(known, features),
-            "class-wise Mahalanobis": mahalanobis(known, labels[train], features),
-            "energy": logits.logsumexp(1),
-            "maximum softmax probability": logits.double().softmax(1).amax(1),
+            "head with labels": network.head(features),
+            "fifth nearest neighbour": -torch.cdist(normalize(features), known).kthvalue(5).values,
+            "maximum softmax probability": network.classes(features).double().softmax(1).amax(1),
         }
-    aurocs = {name: float(roc_auc_score(is_known[is_test], score)) for name, score in scores.items()}
-    return {
-        **aurocs,
-        "components with labels": network.class_density.model.n_components,
-        "components without": network.density.model.n_components,
-    }
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=5)
-    parser.add_argument("--epochs", type=int, default=60)
-    arguments = parser.parse_args()
-    results = [run(seed, arguments.epochs) for seed in range(arguments.seeds)]
-    for name in results[0]:
-        values = [result[name] for result in results]
-        print(f"{name:28} {np.mean(values):.3f} ± {np.std(values):.3f}  {np.round(values, 3)}")
+    return {name: float(roc_auc_score(is_known[is_test], score)) for name, score in scores.items()}
 
 
 if __name__ == "__main__":
-    main()
+    for name, auroc in run().items():
+        print(f"{name:28} AUROC {auroc:.3f}")

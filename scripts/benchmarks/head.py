@@ -1,5 +1,6 @@
 """The density head in a training loop: how even its cost is, and what it learns."""
 
+import math
 import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -15,6 +16,7 @@ from benchmarks.timing import wait_for
 
 WIDTHS, N_CALLS, BATCH, N_CLASSES = (16, 64, 512, 2048), 400, 128, 10
 N_HELD_OUT, LEVEL, N_SPLITS, N_UNSEEN, TIME_LIMIT = 5000, 0.05, 5, 10, 240
+MNIST_WIDTHS = 64, 256, 512
 EMBEDDINGS = "text/agnews", "text/banking77", "deep/cifar10", "deep/libri_many", "text/stackoverflow"
 
 
@@ -26,9 +28,25 @@ def measure(options: Options) -> Record:
     }
     return {
         "n_calls": n_calls,
+        "mnist": {} if options.quick else on_mnist(options),
         "loops": loops,
         "real": run_isolated(on_real_data, options, TIME_LIMIT, n_splits=n_splits),
         "embeddings": run_isolated(on_embeddings, options, TIME_LIMIT, n_splits=min(n_splits, 3)),
+    }
+
+
+def on_mnist(options: Options) -> Record:
+    from benchmarks import head_on_mnist as mnist
+
+    def run(job: Callable, **arguments: Any) -> Record:
+        return run_isolated(job, options, TIME_LIMIT, **arguments)
+
+    if not mnist.folder().exists():
+        return {}
+    return {
+        "detection": {str(width): run(mnist.detection, width=width, n_seeds=3) for width in MNIST_WIDTHS},
+        "classifier": run(mnist.classification),
+        "priors": {"told 10": run(mnist.prior, n_components=10), "free": run(mnist.prior, n_components=None)},
     }
 
 
@@ -108,6 +126,7 @@ def last_classes_unseen(features: Any, classes: Any, seed: int) -> dict[str, flo
         "head without labels": fitted(x, None, 1, 64)(test),
         "the same with max_components=40": fitted(x, None, 1, 64, max_components=40)(test),
         "head with labels": fitted(x, y, 1, 64)(test),
+        "the same with normalize=True": fitted(x, y, 1, 64, normalize=True)(test),
         "fifth nearest neighbour": -torch.cdist(unit(test), unit(x)).kthvalue(5).values,
     }
     return {name: float(roc_auc_score(is_known[is_test], score)) for name, score in scores.items()}
@@ -167,6 +186,24 @@ def headlines(measured: Record) -> Iterator[Headline]:
             )
 
 
+def mnist_details(measured: Record) -> str:
+    if not measured:
+        return "The report on MNIST needs PGMM_DATA_DIR."
+    by_width = {width: run["aurocs"] for width, run in measured["detection"].items() if "aurocs" in run}
+    lines = [[name, *(f"{own[name]:.3f}" for own in by_width.values())] for name in next(iter(by_width.values()), ())]
+    accuracies = [[name, f"{measured['classifier'].get(name, math.nan):.3f}"] for name in ("head", "linear")]
+    priors = [
+        [name, run.get("k", ABSENT), f"{run.get('ari', math.nan):.2f}"] for name, run in measured["priors"].items()
+    ]
+    return "\n\n".join(
+        [
+            table(["AUROC on rows of length 1, by the number of features", *by_width], lines),
+            table(["classifier under cross-entropy", "accuracy"], accuracies),
+            table(["a VAE's prior", "K", "ARI"], priors),
+        ]
+    )
+
+
 def details(measured: Record) -> str:
     loops = [
         [
@@ -194,6 +231,8 @@ def details(measured: Record) -> str:
 classes of rectified features. "Flagged" is the share of fresh rows with a `p_value` below {LEVEL}, after `calibrate`.
 
 {table(header, loops)}
+
+{mnist_details(measured.get("mnist", {}))}
 
 With labels, one pass over the raw pixels of 70% of scikit-learn's digits gives an accuracy of
 {f"{real['digits']:.3f}" if "digits" in real else ABSENT} on the rest.

@@ -48,11 +48,11 @@ def test_a_network_that_is_trained_on_the_class_posterior_does_not_collapse():
     assert (logits.argmax(1) == labels).float().mean() > 0.9 and logits.log_softmax(1).min() > -60
 
 
-@pytest.mark.parametrize(("d", "rank"), [(16, None), (160, 4)])
+@pytest.mark.parametrize(("d", "rank"), [(24, None), (160, 4)])
 def test_a_class_with_heavy_tails_gets_several_components_and_a_gaussian_one(d, rank):
     labels = torch.arange(5120) % 2
-    x = (normal(5120, d) * (0.5 * normal(5120, 1, seed=1) * labels.unsqueeze(1)).exp()).float()
-    gaussian, heavy = fed(x, labels, n_classes=2, rank=rank).components_per_class.tolist()
+    x = (10 + normal(5120, d) * (0.5 * normal(5120, 1, seed=1) * labels.unsqueeze(1)).exp()).float()
+    gaussian, heavy = fed(x, labels, n_classes=2, rank=rank, normalize=True).components_per_class.tolist()
     assert gaussian == 1 < heavy
 
 
@@ -90,7 +90,7 @@ def test_long_calls_that_each_hold_a_few_groups_are_remembered_together():
     assert 0.03 < (head.p_value(fresh) < 0.05).float().mean() < 0.08 and head.model(fresh).mean() > -6.6
 
 
-@pytest.mark.parametrize("covariance", ["full", "lowrank"])
+@pytest.mark.parametrize("covariance", ["full", "tied", "lowrank"])
 def test_a_fixed_count_holds_at_every_call_and_finds_the_clusters(covariance):
     head = pgmm.DensityHead(4, **structure(covariance), n_components=5)
     for batch in blobs(10_240, 4, 5).float().split(128):

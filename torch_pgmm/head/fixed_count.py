@@ -22,13 +22,17 @@ def filled(pool: Pool, parents: np.ndarray, n_components: int, prior: Prior, hos
     return replace(seeds, masses=copies.masses / n_components).joined(others)
 
 
-def trimmed(pool: Pool, members: np.ndarray, host: Host) -> Pool:
+def trimmed(pool: Pool, members: np.ndarray, prior: Prior, host: Host) -> Pool:
     """With the pair of `members` merged that loses the least likelihood. That may undo the split just made."""
     own = pool[host.send(members)]
+    if own.covariance.n_shared_parameters:  # what the components share says little of what each would lose
+        scatter = own.scatter + own.covariance.unit_scatter()
+        own = replace(own, covariance=own.covariance.untied().estimate(scatter, own.counts + 1, prior.floor))
     inverse_masses, pairs = 1 / host.read(own.masses), np.stack(np.triu_indices(len(members), 1))
     costs = moves.pair_distances(own.mixture, host)[*pairs] / inverse_masses[pairs].sum(0)
     pairs = pairs[:, costs.argsort(kind="stable")[:PAIRS_TRIED]]
     whole, losses = moves.merged(own[host.send(pairs[0])], own[host.send(pairs[1])])
     best = int(np.nan_to_num(host.read(losses), nan=np.inf).argmin())
     others = np.setdiff1d(range(len(pool)), members[pairs[:, best]])
-    return whole[best : best + 1].joined(pool[host.send(others)])
+    chosen = whole[best : best + 1]  # it goes first, as a background must stay last
+    return replace(chosen, covariance=type(pool.covariance)(chosen.covariance.factor)).joined(pool[host.send(others)])

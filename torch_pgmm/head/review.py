@@ -26,7 +26,7 @@ BIRTH_ROWS = 5.0  # far rows in a window: just enough to outlast the penalty
 TRIAL_PARAMETERS = 0.7, 16  # a split costs this share of d + 4 parameters; a histogram shows no more as d passes 16
 TRIAL_ROUNDS, TRIAL_MASS = 4, 256  # windows that a part gets before a merge, if it has about the rows for them
 TAIL_GAINS = 1.0, 2.0  # for a row of a class: above the first its components stay apart, above the second they split
-SPLIT_ROWS, SPLIT_MULTIPLE = 256, 5  # if they have so many rows, and this many times those that a covariance needs
+SPLIT_ROWS, SPLIT_MULTIPLE = 200, 3  # if they have so many rows, and this many times those that a covariance needs
 ROUNDS_PER_START = 8  # of 2-means
 SEPARATED = 10.0  # a squared distance; the halves of one Gaussian are 7 apart, and a valley takes just over 10
 EVEN_GAIN = 0.25  # in log-likelihood for a row: a uniform histogram gains 0.18 over a Gaussian, and is no group
@@ -41,7 +41,7 @@ def reviewed(state: State, settings: Settings, ranks: Ranks, random: Random) -> 
     windows, host = state.pool.windows, Host(ranks, state.pool.means)
     expected = windows.expected.add(state.mixture.weights, alpha=state.rows_since_review)
     pool = replace(state.pool, windows=replace(windows, expected=expected))
-    review = Review(pool, state.prior, Table.read(pool, host), settings, host, random)
+    review = Review(pool, state.prior, Table.read(pool, host, settings.normalize), settings, host, random)
     review.penalize(state.n_rows, state.rows_since_review)
     # One kind of move at a time keeps the cost even. Merges are looked for in every other review.
     born = review.births()
@@ -103,6 +103,7 @@ class Review:
         """Where two Gaussians fit a full window's histogram better than one, or a class has heavy tails.
 
         In many columns a class can be far from Gaussian and show that along no single axis. Its distances do show it.
+        That gives a class many components, so it is left to heads that normalize, which are detectors.
         """
         table, d = self.table, self.pool.means.shape[1]
         judged = np.flatnonzero(table.is_due & (table.rounds > 0) & (table.sides[:, :FAR].min(1) >= 1))
@@ -163,7 +164,7 @@ class Review:
             return pool
         sizes, is_fixed = np.bincount(self.groups)[self.groups], self.settings.is_fixed(self.groups)
         if len(crowded := self.groups[is_fixed & (sizes > wanted)]):
-            return fixed_count.trimmed(pool, np.flatnonzero(self.groups == crowded[0]), self.host)
+            return fixed_count.trimmed(pool, np.flatnonzero(self.groups == crowded[0]), self.prior, self.host)
         is_seen = np.bincount(self.table.groups, self.table.masses)[self.groups] > 0
         if len(parents := np.flatnonzero(is_fixed & is_seen & (sizes < wanted))):
             return fixed_count.filled(pool, parents, wanted, self.prior, self.host, self.random)

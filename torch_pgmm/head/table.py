@@ -40,7 +40,7 @@ class Table:
     price: float  # of a component in BIC: D_f log(N) / 2
 
     @classmethod
-    def read(cls, pool: Pool, host: Host) -> Self:
+    def read(cls, pool: Pool, host: Host, with_tails: bool) -> Self:
         """In one wait."""
         windows, d = pool.windows, pool.means.shape[1]
         offsets = pool.covariance.whiten((pool.mixture.weights @ pool.means - pool.means).unsqueeze(2))
@@ -62,7 +62,7 @@ class Table:
             histograms,
             sides,
             far_distances=sums[:, FAR, DISTANCE],
-            tail_gains=_tail_gains(near, groups, d),
+            tail_gains=_tail_gains(near, groups, d) * with_tails,
             is_due=sides.sum(1) >= np.minimum(FIRST_WINDOW * 2**rounds, longest),
             is_starved=expected > STARVED_RATIO * (sides.sum(1) + STARVED_ROWS),
             is_diffuse=(log_dets > broad_log_det) & (shares < LIGHT) & (groups == 0) & (from_centre < far_distance(d)),

@@ -2,16 +2,21 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
 
 from torch_pgmm.density import queries
+from torch_pgmm.density.covariance import Covariance
 from torch_pgmm.density.mixture import Mixture
+from torch_pgmm.runtime.devices import widest_dtype
 
 UNLABELLED, IGNORED = -1, -(2**62)  # the second is no label that a caller would give
 UNSEEN_MARGIN = 20.0  # in log-density, below the least likely class that was seen
 TAIL_POWER = 8.0  # a class twice as far as the nearest is then some thousand times less likely
+
+_widened: WeakKeyDictionary[Covariance, Covariance] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -24,7 +29,13 @@ class Components:
 
     @cached_property
     def widened(self) -> Mixture:
-        return self.mixture.widened()
+        """In the widest type. The covariances last for several steps, and keep the inverses that they have cached."""
+        mixture, dtype = self.mixture, widest_dtype(self.classes.device)
+        if mixture.means.dtype == dtype:
+            return mixture
+        if mixture.covariance not in _widened:
+            _widened[mixture.covariance] = mixture.covariance.to(dtype)
+        return Mixture(mixture.weights.to(dtype), mixture.means.to(dtype), _widened[mixture.covariance])
 
     def class_log_joints(self, log_joints: Tensor, n_classes: int, heavy_tails: bool) -> Tensor:
         """(K, n) log-joints as (n_classes, n).

@@ -51,7 +51,7 @@ nav:
       - guide/tutorial.md
       - Entry points: guide/entry-points.md
       - guide/large-data.md
-      - guide/density-head.md
+      - Density head: guide/density-head.md
       - guide/tensorboard.md
       - guide/many-sets.md
       - guide/clustering.md

@@ -90,7 +90,7 @@ def test_the_divergence_is_what_a_mixture_misses(size, lowest, highest):
     centres = torch.cartesian_prod(torch.arange(16.0), torch.arange(16.0)) * 5
     true = pgmm.PenalizedGMM.from_parameters(torch.ones(256) / 256, centres, torch.eye(2).expand(256, 2, 2))
     mixture = snapshot_of(true if size == 256 else pgmm.fit(SHEET, size, tol=1e-2)).live
-    found = divergence(mixture, Rows(torch.from_numpy(SHEET)), torch.full((2,), 1e-6), [torch.ones(2)], Random(0))
+    found = divergence(mixture, Rows(torch.from_numpy(SHEET)), torch.full((2,), 1e-6), torch.ones(2), Random(0))
     assert lowest <= found <= highest
 
 

@@ -11,6 +11,7 @@ from torch_pgmm.reporting.summary import FEW_COLUMNS
 
 Summary = dict[str, Any]
 SCREEN_LINES = 30  # of one table; more would push the clusters off the screen
+MOST_LISTED_CLUSTERS = 250  # nobody reads more
 UNTRUSTED, DOUBTFUL = 0.6, 0.75  # Hennig's bounds on the mean Jaccard index
 
 
@@ -18,14 +19,16 @@ def report(summary: Summary, is_of_vectors: bool) -> str:
     """The clusters, how far to trust them, the rows that are worth a look, and the components."""
     clusters, components, rows = (counted(summary[f"n_{noun}s"], noun) for noun in ("cluster", "component", "row"))
     share, estimate = summary["background_share"], " (estimated from the rows that were kept)"
+    n_listed = summary["n_clusters"] if summary["n_clusters"] <= MOST_LISTED_CLUSTERS else SCREEN_LINES
+    listed, n_unlisted = {**summary, "clusters": summary["clusters"][:n_listed]}, summary["n_clusters"] - n_listed
     parts = [
         f"{clusters} in {rows}" + f", and a background of {100 * share:.2g}% that belongs to none" * (share > 0),
-        cluster_table(summary, is_of_vectors),
+        cluster_table(listed, is_of_vectors) + f"\nand {n_unlisted} more, which summary.json has" * (n_unlisted > 0),
         "\n".join(textwrap.fill(remark, _screen_width()) for remark in _remarks(summary)),
     ]
     if summary["oddest_rows"] and not is_of_vectors:
-        leading = [["cluster"], *([str(index)] for index in range(summary["n_clusters"]))]
-        parts.append(_with_lists(leading, *_typical_rows(summary)))
+        leading = [["cluster"], *([str(index)] for index in range(n_listed))]
+        parts.append(_with_lists(leading, *_typical_rows(listed)))
     parts += [_oddest_table(summary["oddest_rows"], is_of_vectors)] if summary["oddest_rows"] else []
     parts.append(
         f"{components} ({summary['covariance']}), BIC {summary['bic']:.1f}{estimate * (not summary['is_exact'])}"

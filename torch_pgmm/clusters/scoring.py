@@ -19,6 +19,8 @@ class ClusterScores:
         return sums.clamp_(max=1).T
 
     def labels(self, kernel: Kernel, rows: Tensor) -> Tensor:
+        if len(self._cluster_of) == self._n_clusters:  # which needs no posterior
+            return self._cluster_of[kernel.labels(rows)]
         return self.probabilities(kernel, rows).T.max(0).indices
 
     def assignments(self, kernel: Kernel, rows: Tensor) -> Tensor:

@@ -17,41 +17,36 @@ from torch_pgmm.kernels import scoring
 from torch_pgmm.runtime.devices import Random
 from torch_pgmm.runtime.transfers import CPU, transferred
 
-POOL_ROWS, POOL_VALUES = 2**16, 2**20  # among which neighbours are sought. It takes a few rows of a cluster to see it
+POOL_ROWS, POOL_VALUES = 2**16, 2**18  # among which neighbours are sought. It takes a few rows of a cluster to see it
 WINDOW_ROWS = 1024  # all distances are taken within a window, which is the rows nearest to one
 LOOKS = (8, 32)  # windows: for a first look, and for a second if the first cannot decide
-ABSENT, SIGNIFICANT, BEYOND_DOUBT = 1.0, 4.0, 12.0  # standard errors
+ABSENT, SIGNIFICANT, BEYOND_DOUBT = 1.0, 4.0, 8.0  # standard errors
 
 
-def divergence(mixture: Mixture, rows: Rows, floor: Tensor, scales: list[Tensor], random: Random) -> float:
-    """In nats for each of the distinct rows, or 0 if it is not significant in any metric of (d,) column `scales`.
+def divergence(mixture: Mixture, rows: Rows, floor: Tensor, scale: Tensor, random: Random) -> float:
+    """In nats for each of the distinct rows, or 0 if it is not significant. Columns are in units of `scale`.
 
     With r the distance to a row's second neighbour, and w the weight of the two, w / r^d estimates the rows' density up
     to a constant (Kozachenko and Leonenko, 1987). So the mean of log(w / r^d) - log f(x) estimates the divergence from
     f. The same mean over draws from f gives the constant, with the bias of the estimate. Both are first blurred by the
     variance `floor`, since what is finer than that is out of any mixture's reach.
     """
-    pool = rows.subsample(min(POOL_ROWS, max(POOL_VALUES // rows.n_features, WINDOW_ROWS)), random)
+    pool = rows.subsample(min(POOL_ROWS, max(POOL_VALUES // rows.n_features, LOOKS[0] * WINDOW_ROWS)), random)
     if not pool.values.is_cpu:  # the rest is many small steps
-        parts, state, floor, scales = transferred([vars(pool), mixture.state(), floor, scales], CPU)
+        parts, state, floor, scale = transferred([vars(pool), mixture.state(), floor, scale], CPU)
         pool, mixture = Rows(**parts), Mixture.from_state(state)
     pool = pool[~pool.values.isnan().any(1)] if pool.incomplete else pool
     if len(pool) < WINDOW_ROWS:
         return 0.0
     draws = queries.sample(mixture, len(pool), 0)[0].to(pool.values.dtype)
     blur = random.normal(*draws.shape, like=draws) * floor.sqrt().to(draws.dtype)
-    samples, estimates = (replace(pool, values=pool.values + blur), Rows(draws + blur)), []
-    for scale in scales:
-        for n_windows in dict.fromkeys(min(count, len(pool) // WINDOW_ROWS) for count in LOOKS):
-            centres = pool.values[random.subset(len(pool), n_windows, pool.device)]
-            own, drawn = (_mean_log_ratio(mixture, each, centres, scale.to(centres.dtype)) for each in samples)
-            standard_errors = (nats := own[0] - drawn[0]) / math.sqrt(own[1] + drawn[1] + 1e-30)
-            if standard_errors > BEYOND_DOUBT:
-                return nats
-            if standard_errors < ABSENT:
-                break
-        estimates.append((standard_errors, nats))
-    standard_errors, nats = max(estimates)
+    samples = replace(pool, values=pool.values + blur), Rows(draws + blur)
+    for n_windows in dict.fromkeys(min(count, len(pool) // WINDOW_ROWS) for count in LOOKS):
+        centres = pool.values[random.subset(len(pool), n_windows, pool.device)]
+        own, drawn = (_mean_log_ratio(mixture, each, centres, scale.to(centres.dtype)) for each in samples)
+        standard_errors = (nats := own[0] - drawn[0]) / math.sqrt(own[1] + drawn[1] + 1e-30)
+        if not ABSENT < standard_errors < BEYOND_DOUBT:
+            break
     return nats if standard_errors > SIGNIFICANT else 0.0
 
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import reduce
 from operator import add
 
+import torch
 from torch import Tensor
 
 from torch_pgmm.density.mixture import Mixture
@@ -19,7 +20,7 @@ from torch_pgmm.outliers.p_values import background_probability, comparable_scor
 from torch_pgmm.runtime.devices import Random, full_precision
 from torch_pgmm.selection.validation import fitted
 
-MOST_ROWS = 2**16
+MOST_ROWS, MOST_HELD_OUT_ROWS = 2**16, 2**14  # that the folds are made of, and of those the ones that are scored
 NEGLIGIBLE = 0.05  # in standard deviations of a log-density: such a shift turns a rate of 5% into 5.5% at most
 FEWEST_FOLDS, MOST_FOLDS = 5, 20
 TRACE = 1e-6  # of a fold stays in the fit, for a component that lies wholly within it
@@ -59,8 +60,12 @@ def held_out_calibration(
                 fit = fitted(e_step(fit, replace(sample, weights=rest)), shrinkage or Shrinkage(0), floor)
             return with_background(fit, background)
 
-        losses = comparable_scores(refitted(total, held_out[0][:0]), sample.values)
-        for fold, part in zip(held_out, parts, strict=True):
-            losses[fold] -= comparable_scores(refitted(total + part * (TRACE - 1), fold), sample.values[fold])
-        scores = comparable_scores(mixture, sample.values) - losses.nan_to_num(0) * (1 - 1 / (2 * n_folds - 1))
-    return Calibration.from_scores(scores, sample.weights)
+        scored = [fold[: MOST_HELD_OUT_ROWS // n_folds] for fold in held_out]
+        some = sample[torch.cat(scored)]
+        without = [
+            comparable_scores(refitted(total + part * (TRACE - 1), fold), sample.values[own])
+            for fold, own, part in zip(held_out, scored, parts, strict=True)
+        ]
+        losses = comparable_scores(refitted(total, held_out[0][:0]), some.values) - torch.cat(without)
+        scores = comparable_scores(mixture, some.values) - losses.nan_to_num(0) * (1 - 1 / (2 * n_folds - 1))
+    return Calibration.from_scores(scores, some.weights)

@@ -28,6 +28,7 @@ SAMPLED_ROWS_EACH, LEAST_ROWS_EACH, LEAST_SAMPLE = 128, 24, 2**14  # for a compo
 RUNG_PASSES = 3  # of EM, between two rounds of merges
 FEW_MERGES = 0.02  # of the components: the rest are left to the search on all the rows
 TIED_ALLOWANCE = 0.15  # in the score, for each value: the cells of K-means differ that much in shape by themselves
+PLAIN_DIVERGENCE = 1.0  # nats. A metric that shows so much is good enough
 MOST_MATRIX_VALUES = 2**25  # K d^2, where structures are compared
 
 Metrics = dict[type[Covariance], Tensor]
@@ -51,14 +52,13 @@ def climb_ladder(
     limit = min(limit, len(rows) // LEAST_ROWS_EACH, MOST_MATRIX_VALUES // d**2 if structures else limit)
     if limit < max(2 * len(start), FIRST_RUNG // 2):
         return None
-    metrics = _metrics(start)
-
-    def missed_by(mixture: Mixture) -> float:
-        """In log-likelihood."""
-        return n_rows * divergence(mixture, rows, criterion.floor, list(metrics.values()), random)
-
+    metrics, nats = _metrics(start), 0.0
+    for metric, scale in metrics.items():
+        if (nats := max(nats, divergence(start, rows, criterion.floor, scale, random))) > PLAIN_DIVERGENCE:
+            metrics = {metric: scale}
+            break
     cheapest = criterion.on_sample(len(rows), random).typical_price(1 + d if structures else start.parameters_each)
-    if not (missed := missed_by(start) or is_crowded * len(start) * cheapest / 4):
+    if not (missed := n_rows * nats or is_crowded * len(start) * cheapest / 4):  # in log-likelihood
         return None
     best = base = criterion.on_sample(2 * LEAST_SAMPLE, random).score(start)
     within_reach = CROWDED * first_size(start, len(rows))  # so few components are better found by a path
@@ -75,7 +75,7 @@ def climb_ladder(
             name = rung.mixture.covariance.name
             # A long component can lie unseen over two clusters, but not if there were spares, or all have one shape.
             if name == "tied" or (_has_spares(rung, size) and (name != "full" or not structures)):
-                is_top = not missed_by(rung.mixture)
+                is_top = not divergence(rung.mixture, rows, criterion.floor, metrics[metric], random)
                 rung = rung if is_top or not structures else _better_if_full(rung, on_sample)
         report(rung)
         gain, is_past_best = rung.log_likelihood - base.log_likelihood, rung.score >= best.score

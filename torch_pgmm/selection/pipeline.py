@@ -57,7 +57,7 @@ def best_fit(
     winner = choose(search_structures(rows, plan, seed, observer, start), rows, plan)
 
     # In log-likelihood: too little to show in a printed score, or in a float32 sum, or beside what the search let go.
-    usual = max(0.002, 1e-7 * plan.n_rows * len(winner.mixture), winner.min_gain / 150)
+    usual = max(0.002, 1e-7 * plan.n_rows * len(winner.mixture), winner.min_gain / 50)
     tolerance = usual if tol is None else tol * plan.n_rows
     passes = 0 if observer.is_stopped else max_passes or FINAL_PASSES
     rows, exact = plan.observations(rows), plan.rules.exact

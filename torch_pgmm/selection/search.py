@@ -26,13 +26,14 @@ from torch_pgmm.selection.moves import (
     restructured,
 )
 from torch_pgmm.selection.observer import Observer
-from torch_pgmm.selection.path import CROWDED, PATH_ROWS, START_ROWS, first_size, path_rows, walk
+from torch_pgmm.selection.path import CROWDED, PATH_PASSES, PATH_ROWS, START_ROWS, first_size, path_rows, walk
 from torch_pgmm.selection.plan import MANY_COMPONENTS, Plan
 from torch_pgmm.selection.plan import Rules as Rules  # pickles of format 1 name it in this module
 
 TRIAL_PASSES = 30
 # In prices of a component. A move gets a trial if its estimated change is below this, since EM makes up for some.
 SPLIT_LIMIT, MERGE_LIMIT, NEARLY_PAYS = 0.55, 3.0, 0.2
+DECISIVE = 4.0  # in the score, for each row: a lead over the other structures that no later round will undo
 PATIENCE = 4  # moves of a kind that may fail in a round; the path may take twice as many steps past its best
 BUDGET = 2.5e9  # rows x parameters over all trials, at which a gain of 1 in the score for each row is too little
 MOST_DOUBLED_ROWS = 3072  # with more, the ladder does what a path from twice as many components would
@@ -110,11 +111,14 @@ class Search:
         """Until one gains too little."""
         if len(start) > MANY_COMPONENTS:  # each round now costs too much to be spent on the last few moves
             self._split_share, self._spent = 1.0, max(self._spent, 1.0)
-        best = self.refit(start)
+        best = self.refit(start, passes=PATH_PASSES if self._is_crowded else TRIAL_PASSES)  # it is about to change
         while len(best.mixture) > self._limit:
             merges = disjoint(propose_merges(best, self.criterion))
             best = self.refit(apply(best.mixture, merges[: 1 + (len(best.mixture) - self._limit) // 8]))
         self._observer.on_scored(best, 0.0, is_followed=True)
+        if self._is_crowded and self._tries_single_moves(best):  # this shows whether they are worth their trials
+            self._spend(best.mixture)
+            best = self._all_moves(best)
         while not self._observer.is_stopped:
             before = best
             best = self._single_moves(best) if self._tries_single_moves(best) else self._all_moves(best)
@@ -124,11 +128,9 @@ class Search:
                 break
         return best
 
-    def refit(self, start: Mixture, candidates: Tensor | None = None) -> Scored:
+    def refit(self, start: Mixture, candidates: Tensor | None = None, passes: int = TRIAL_PASSES) -> Scored:
         rows, floor, tolerance = self.criterion.rows, self.criterion.floor, self._tolerance(start)
-        outcome = converge(
-            start, rows, LogPenalty(0), floor, TRIAL_PASSES, tolerance, self._plan.rules.exact, candidates
-        )
+        outcome = converge(start, rows, LogPenalty(0), floor, passes, tolerance, self._plan.rules.exact, candidates)
         return self.criterion.score(outcome.mixture, outcome.candidates)
 
     def _scored_path(self, start: Mixture | int) -> list[Scored]:
@@ -152,9 +154,11 @@ class Search:
             results.append(criterion.score(step.scored.mixture) if is_sample else step.scored)
             self._observer.on_scored(results[-1], step.lam, is_followed=True)
             best = _best(results)
-            if is_sample and len(results) == 1 and 2 * len(best.mixture) > size:  # the start may be far too small
+            if is_sample and len(results) == 1 and len(best.mixture) > CROWDED * size and size < self._limit:
+                break  # the start was too small, so the way leads up
+            if is_sample and len(results) == 1 and 2 * len(best.mixture) > size:  # it may have been
                 self._spend(best.mixture)
-                self._splits(best, quick=True)
+                self._splits(best, quick=True)  # which shows in `min_gain`
             n_misses = len(results) - 1 - [scored.score for scored in results].index(best.score)
             # A sample's own noise is half a price for each component. Its steps are costly to score, so the next one
             # is foreseen: EM seldom makes up half of what a merge loses.
@@ -174,13 +178,16 @@ class Search:
         """A round of all the merges and splits that pay, at once; failing that, of those that pay well."""
         if self._structures and (len(best.mixture) > MANY_COMPONENTS or best.mixture.covariance.name != "full"):
             other = restructured(best.mixture, self._structures, self.criterion, best.candidates)
+            self._structures = self._structures if other.margin < DECISIVE * self.criterion.n_rows else ()
             if other.mixture.covariance.name != best.mixture.covariance.name:
                 best = self._trial(best, other.mixture, other.candidates)
         merges = [move for move in propose_merges(best, self.criterion) if move.change < 0]
         splits = [move for move in self._splits(best, quick=True) if move.relative_change < NEARLY_PAYS]
         moves = disjoint(splits[: self._limit - len(best.mixture)] + merges)
-        if not moves or (better := self._moved(best, moves)) is not best:
-            return better if moves else best
+        if not moves:
+            return best
+        if (better := self._moved(best, moves)) is not best:
+            return better
         surest = sorted(moves, key=lambda move: move.change)[: len(moves) // 3]
         is_worthwhile = -sum(move.change for move in surest) > self.min_gain
         return self._moved(best, surest) if is_worthwhile else best
@@ -248,7 +255,7 @@ class Search:
     def _tolerance(self, mixture: Mixture) -> float:
         """In log-likelihood: small beside a price and beside `min_gain`, and above a float32 sum's rounding."""
         of_price = 0.004 * self.criterion.typical_price(mixture.parameters_each) * max(len(mixture) / 8, 1)
-        return max(of_price, self.min_gain / 20, 1e-6 * self.criterion.n_rows)
+        return max(of_price, self.min_gain / 12, 1e-6 * self.criterion.n_rows)
 
 
 def _best(results: list[Scored]) -> Scored:

@@ -41,12 +41,14 @@ def climb_ladder(
     limit: int,
     random: Random,
     report: Callable[[Scored], None],
-    is_crowded: bool = False,
+    is_crowded: bool,
+    is_thorough: bool,
 ) -> Mixture | None:
     """The best rung, if it beats `start` with more components than a path could show. `report` is told of each.
 
     A rung takes the best of the `structures`. Without any, it keeps that of `start`. A start that `is_crowded`
-    had no components to spare, and gets one rung even if it shows no divergence.
+    had no components to spare, and gets one rung even if it shows no divergence. A climb that `is_thorough` goes on
+    where splits could take over, for they end in a poorer optimum.
     """
     rows, n_rows, d = criterion.rows, criterion.n_rows, criterion.rows.n_features
     limit = min(limit, len(rows) // LEAST_ROWS_EACH, MOST_MATRIX_VALUES // d**2 if structures else limit)
@@ -83,7 +85,7 @@ def climb_ladder(
         if gain > missed / 2:  # unless this is a crowd of like clusters, splits will find the rest
             is_full, has_spares = rung.mixture.covariance.name == "full", _has_spares(rung, size)
             is_top |= has_spares and len(rung.mixture) <= within_reach
-            is_top |= is_full and (has_spares or lead > 2 * missed)
+            is_top |= is_full and (has_spares or (lead > 2 * missed and not is_thorough))
         is_hopeless = gain < -missed - TIED_ALLOWANCE * n_rows * d or (is_past_best and best_gain > missed / 2)
         if is_top or is_hopeless or size == limit:
             break

@@ -87,6 +87,11 @@ class Plan:
         return self.rules.allow_the_graph and may_suit_graph(len(self.floor))
 
     @property
+    def is_large(self) -> bool:
+        """Whether the best score is worth twice the time of a good one."""
+        return self.n_rows > LARGE_ROWS / 2
+
+    @property
     def most_min_gain(self) -> float:
         """In the score, for each row: the limit of a search's `min_gain`."""
         shortfall = max(LARGE_ROWS / self.n_rows, 1)

@@ -104,8 +104,10 @@ class Search:
         return self._rounds(rung) if (rung := self._climb(best.mixture, False)) else best
 
     def _climb(self, start: Mixture, is_crowded: bool) -> Mixture | None:
-        options = (self._structures, self._limit, self._random, self._observer.on_rung, is_crowded)
-        return None if self._observer.is_stopped else climb_ladder(start, self.criterion, *options)
+        if self._observer.is_stopped:
+            return None
+        options = (self._structures, self._limit, self._random, self._observer.on_rung)
+        return climb_ladder(start, self.criterion, *options, is_crowded, is_thorough=self._plan.is_large)
 
     def _rounds(self, start: Mixture) -> Scored:
         """Until one gains too little."""
@@ -116,15 +118,18 @@ class Search:
             merges = disjoint(propose_merges(best, self.criterion))
             best = self.refit(apply(best.mixture, merges[: 1 + (len(best.mixture) - self._limit) // 8]))
         self._observer.on_scored(best, 0.0, is_followed=True)
+        self.last_gain = 0.0
         if self._is_crowded and self._tries_single_moves(best):  # this shows whether they are worth their trials
             self._spend(best.mixture)
             best = self._all_moves(best)
         while not self._observer.is_stopped:
-            before = best
+            before, gain_before = best, self.last_gain
             best = self._single_moves(best) if self._tries_single_moves(best) else self._all_moves(best)
             self.last_gain = before.score - best.score
+            # The gains of large real data go up and down, so there it takes two poor rounds to show the end.
+            gain = max(self.last_gain, gain_before) if self._plan.is_large and self.last_gain else self.last_gain
             # A spare component costs little in the score, and yet the count is what the search is for.
-            if self.last_gain <= self.min_gain and len(best.mixture) > (1 - FEW_MERGES) * len(before.mixture) - 1:
+            if gain <= self.min_gain and len(best.mixture) > (1 - FEW_MERGES) * len(before.mixture) - 1:
                 break
         return best
 

@@ -10,20 +10,24 @@ from torch_pgmm.head.pool import Pool
 from torch_pgmm.head.prior import Prior
 from torch_pgmm.runtime.devices import Random
 
+SPLIT_GROWTH = 4  # new parts differ along one axis only, and gain several times as much once their shapes are learnt
 PAIRS_TRIED = 4  # by Ward's criterion, which ignores the shapes; the loss of each is then worked out
 
 
-def filled(pool: Pool, parents: np.ndarray, n_components: int, prior: Prior, host: Host, random: Random) -> Pool:
-    """With each of the `parents` replaced by seeds that are drawn from it, and that share its mass."""
-    copies = pool[host.send(parents.repeat(n_components))]
+def filled(pool: Pool, parents: np.ndarray, n_seeds: np.ndarray, prior: Prior, host: Host, random: Random) -> Pool:
+    """With each of the `parents` replaced by its `n_seeds` seeds that are drawn from it, and that share its mass."""
+    copies = pool[host.send(parents.repeat(n_seeds))]
     noise = random.normal(len(copies), copies.means.shape[1] + (copies.covariance.rank or 0), 1, like=copies.means)
     seeds = moves.seeds(copies, prior, copies.means + copies.covariance.colour(noise).squeeze(2))
     others = pool[host.send(np.setdiff1d(range(len(pool)), parents))]
-    return replace(seeds, masses=copies.masses / n_components).joined(others)
+    return replace(seeds, masses=copies.masses / host.send(n_seeds.repeat(n_seeds))).joined(others)
 
 
-def trimmed(pool: Pool, members: np.ndarray, prior: Prior, host: Host) -> Pool:
-    """With the pair of `members` merged that loses the least likelihood. That may undo the split just made."""
+def trimmed(pool: Pool, members: np.ndarray, was_split: bool, prior: Prior, host: Host) -> Pool:
+    """With the pair of `members` merged that loses the least likelihood.
+
+    If there was a split, the last two members are its parts, and the merge may undo it.
+    """
     own = pool[host.send(members)]
     if own.covariance.n_shared_parameters:  # what the components share says little of what each would lose
         scatter = own.scatter + own.covariance.unit_scatter()
@@ -32,7 +36,8 @@ def trimmed(pool: Pool, members: np.ndarray, prior: Prior, host: Host) -> Pool:
     costs = moves.pair_distances(own.mixture, host)[*pairs] / inverse_masses[pairs].sum(0)
     pairs = pairs[:, costs.argsort(kind="stable")[:PAIRS_TRIED]]
     whole, losses = moves.merged(own[host.send(pairs[0])], own[host.send(pairs[1])])
-    best = int(np.nan_to_num(host.read(losses), nan=np.inf).argmin())
+    factors = np.where(was_split & (pairs[0] == len(members) - 2), SPLIT_GROWTH, 1)
+    best = int(np.nan_to_num(host.read(losses) * factors, nan=np.inf).argmin())
     others = np.setdiff1d(range(len(pool)), members[pairs[:, best]])
     chosen = whole[best : best + 1]  # it goes first, as a background must stay last
     return replace(chosen, covariance=type(pool.covariance)(chosen.covariance.factor)).joined(pool[host.send(others)])

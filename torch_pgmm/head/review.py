@@ -1,7 +1,7 @@
 """One bounded piece of the search: read a small table off the device, and make the moves that it supports."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
@@ -27,6 +27,7 @@ TRIAL_PARAMETERS = 0.7, 16  # a split costs this share of d + 4 parameters; a hi
 TRIAL_ROUNDS, TRIAL_MASS = 4, 256  # windows that a part gets before a merge, if it has about the rows for them
 TAIL_GAINS = 1.0, 2.0  # for a row of a class: above the first its components stay apart, above the second they split
 SPLIT_ROWS, SPLIT_MULTIPLE = 200, 3  # if they have so many rows, and this many times those that a covariance needs
+SWAP_PRICE = 8.0  # in log-likelihood, for a split at a fixed count: the merge that follows undoes a needless one
 ROUNDS_PER_START = 8  # of 2-means
 SEPARATED = 10.0  # a squared distance; the halves of one Gaussian are 7 apart, and a valley takes just over 10
 EVEN_GAIN = 0.25  # in log-likelihood for a row: a uniform histogram gains 0.18 over a Gaussian, and is no group
@@ -66,8 +67,8 @@ class Review:
     settings: Settings
     host: Host
     random: Random
-    made_groups: np.ndarray | None = None  # of the components that the move has made
-    groups: np.ndarray | None = None  # of the components after the move
+    made_groups: np.ndarray = field(default_factory=lambda: np.zeros(0, int))  # of the components that the move has made
+    groups: np.ndarray = field(init=False)  # of the components after the move
 
     def penalize(self, n_rows: int, n_new: int) -> None:
         """The paper's update (2.6), for the n new rows since the last review: mass <- max(0, mass - n lam D_f).
@@ -95,6 +96,7 @@ class Review:
         pays = (n_far >= BIRTH_ROWS) & ((table.far_distances - n_far * self.pool.means.shape[1]) / 2 > table.price)
         if not len(parents := self._with_room(np.flatnonzero(pays))):
             return None
+        parents = parents[self._with_one_swap(parents, table.far_distances[parents])]
         table.is_due[parents], table.masses[parents] = True, (table.masses - n_far)[parents].clip(min=1)
         self.made_groups = table.groups[parents]
         return moves.newborn(self.pool[self.host.send(parents)], self.prior)
@@ -114,11 +116,14 @@ class Review:
         has_rows = table.counts >= max(SPLIT_ROWS, SPLIT_MULTIPLE * self.pool.covariance.min_rows)
         is_heavy_tailed = (table.tail_gains > TAIL_GAINS[1]) & ~self.settings.is_fixed(table.groups)
         prices[(is_heavy_tailed & has_rows)[judged]] = -math.inf
+        prices[self.settings.is_fixed(table.groups[judged])] = SWAP_PRICE
         bars = prices + table.is_diffuse[judged] * (EVEN_GAIN * sizes + N_BINS / 2)
         if not (chosen := np.isin(judged, self._with_room(judged[most_gain(histograms) > bars]))).any():
             return None
         (weights, means, variances), gains = two_gaussians(histograms[chosen])
-        if not len(parents := judged[chosen][pays := gains > prices[chosen]]):
+        totals = (gains - prices[chosen].clip(min=0)) / sizes[chosen] * table.masses[judged[chosen]]
+        pays = (gains > prices[chosen]) & self._with_one_swap(judged[chosen], totals)
+        if not len(parents := judged[chosen][pays]):
             return None
         table.is_kept[parents], whole = False, moments(histograms[chosen, None])[2].repeat(2, 1)
         parts = np.stack([weights, means, variances**0.5, whole**0.5])[:, pays].reshape(4, -1)
@@ -154,7 +159,7 @@ class Review:
             log_dets = host.read(made.covariance.log_det().where(made.classes == UNLABELLED, -math.inf))
             background = len(pool) + np.flatnonzero(log_dets > table.broad_log_det)[:1]
         order = np.append(order[~np.isin(order, background)], background)
-        self.groups = (np.append(table.groups, self.made_groups) if made else table.groups)[order]
+        self.groups = np.append(table.groups, self.made_groups)[order]
         pool = pool.joined(made) if made else pool
         return pool if np.array_equal(order, range(len(pool))) else pool[host.send(order)], len(background) > 0
 
@@ -164,11 +169,19 @@ class Review:
             return pool
         sizes, is_fixed = np.bincount(self.groups)[self.groups], self.settings.is_fixed(self.groups)
         if len(crowded := self.groups[is_fixed & (sizes > wanted)]):
-            return fixed_count.trimmed(pool, np.flatnonzero(self.groups == crowded[0]), self.prior, self.host)
+            members, was_split = np.flatnonzero(self.groups == crowded[0]), np.sum(self.made_groups == crowded[0]) == 2
+            return fixed_count.trimmed(pool, members, was_split, self.prior, self.host)
         is_seen = np.bincount(self.table.groups, self.table.masses)[self.groups] > 0
         if len(parents := np.flatnonzero(is_fixed & is_seen & (sizes < wanted))):
-            return fixed_count.filled(pool, parents, wanted, self.prior, self.host, self.random)
+            parents = parents[np.unique(self.groups[parents], return_index=True)[1]]
+            return fixed_count.filled(pool, parents, wanted + 1 - sizes[parents], self.prior, self.host, self.random)
         return pool
+
+    def _with_one_swap(self, parents: np.ndarray, gains: np.ndarray) -> np.ndarray:
+        """Which of the parents move: of those with a fixed count, only the one that gains most."""
+        moves_now = ~self.settings.is_fixed(self.table.groups[parents])
+        moves_now[np.where(moves_now, -math.inf, gains).argmax()] = True
+        return moves_now
 
     def _close_pairs(self) -> np.ndarray:
         """(m, 2): a few disjoint pairs of one class that are not separated, or both diffuse. The closer are likelier.
@@ -211,16 +224,17 @@ class Review:
         return replace(pool, windows=windows)
 
     def _with_room(self, components: np.ndarray) -> np.ndarray:
-        """The heaviest few of the components whose class may grow. One class of a fixed count may, until its merge."""
+        """The heaviest few of the components whose class may grow. One of a fixed count may, until its merge."""
         table, settings = self.table, self.settings
         components = components[table.is_kept[components]]
         components = components[np.argsort(-table.masses[components], kind="stable")]
         sizes, most_moves = table.sizes(), MOVES * math.ceil(len(self.pool) / COMPARED)
-        is_fixed, chosen = settings.is_fixed(table.groups[components]), []
+        is_fixed = settings.is_fixed(table.groups[components])
+        chosen: list[int] = []
         room = settings.max_components if settings.n_components else settings.capacity - sizes.sum()
         for component in components[~is_fixed]:
             if sizes[table.groups[component]] < settings.max_components and len(chosen) < min(most_moves, room):
                 sizes[table.groups[component]] += 1
                 chosen.append(component)
         may_swap = is_fixed & (sizes[table.groups[components]] == settings.n_components) & (settings.n_components != 1)
-        return np.array([*chosen, *components[may_swap][:1]], dtype=int)
+        return np.array([*chosen, *components[may_swap][:MOVES]], dtype=int)

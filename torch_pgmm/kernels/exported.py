@@ -66,9 +66,9 @@ class ExportedMixture:
         """log weights[k] N(x_i; k) as (K, n), for (n, d) rows and in their type."""
         y, values = rows.to(self.origin.dtype) - self.origin, self.peaks
         y = y if self.shared is None else y @ self.shared
-        if self.squares is not None:
+        if self.squares is not None and self.linear is not None:
             values = values - 0.5 * ((y * y) @ self.squares + y @ self.linear)
-        if self.axes is not None:
+        if self.axes is not None and self.centres is not None:
             along = (y @ self.axes - self.centres).unflatten(1, (self.peaks.shape[0], -1))
             values = values + (-0.5 if self.squares is None else 0.5) * (along * along).sum(2)
         return values.T.to(rows.dtype)
@@ -78,8 +78,8 @@ class ExportedMixture:
         covariance, origin = mixture.covariance, (mixture.weights @ mixture.means).float().double()
         terms, offsets, axes = cls(origin, mixture.log_peaks()), mixture.means - origin, None
         if isinstance(covariance, Tied):
-            terms = replace(terms, shared=covariance[:1].whitener[0].T)
-            offsets, precisions = offsets @ terms.shared, torch.ones_like(offsets)
+            terms = replace(terms, shared=(shared := covariance[:1].whitener[0].T))
+            offsets, precisions = offsets @ shared, torch.ones_like(offsets)
         elif isinstance(covariance, Full):
             axes, precisions = covariance.whitener, None
         elif isinstance(covariance, LowRank):

@@ -187,6 +187,8 @@ def labelled(n_classes=3, **options):
         ({"n_features": 128}, ("full", None)),
         ({"n_features": 2048}, ("lowrank", 8)),
         ({"n_features": 64, "n_classes": 1000}, ("lowrank", 8)),
+        ({"n_features": 256, "normalize": True}, ("lowrank", 32)),
+        ({"n_features": 512, "normalize": True}, ("lowrank", 48)),
         ({"n_features": 16, "rank": 2}, ("lowrank", 2)),
         ({"n_features": 130, "covariance": "full"}, ("full", None)),
     ],

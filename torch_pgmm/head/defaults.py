@@ -4,7 +4,7 @@ from torch_pgmm.density.mixture import Mixture
 from torch_pgmm.head.settings import Settings
 
 FULL_WIDTH, FULL_VALUES = 128, 2**20  # features, and values of all classes' matrices: beyond, they slow a training step
-LOW_RANK, HIGH_RANK, LOADING_VALUES = 8, 32, 2**21  # the last bounds the loadings of all classes
+LOW_RANK, HIGH_RANKS, LOADING_VALUES = 8, (32, 48), 2**21  # the last bounds the loadings of all classes
 SHORTEST_HALF_LIFE, LONGEST_HALF_LIFE, HALF_LIFE_PER_CLASS = 2048, 8192, 64  # in rows: steady, and yet following
 ROWS_PER_PARAMETER, UNLABELLED_ROWS_PER_PARAMETER = 4, 16  # of one component, and of the whole mixture
 HALF_LIFE_CALLS = 16  # the rows of one call are often alike, as the pixels of an image are
@@ -19,9 +19,8 @@ def default_structure(n_features: int, settings: Settings) -> tuple[str, int | N
     n_classes = max(settings.n_classes, 1)
     if n_features <= FULL_WIDTH and n_classes * n_features**2 <= FULL_VALUES:
         return "full", None
-    affordable = (
-        min(LOADING_VALUES // (n_classes * n_features), n_features // 4, HIGH_RANK) if settings.normalize else 0
-    )
+    wanted = min(max(n_features // 8, HIGH_RANKS[0]), HIGH_RANKS[1], n_features // 4) if settings.normalize else 0
+    affordable = min(wanted, LOADING_VALUES // (n_classes * n_features))
     return "lowrank", min(max(LOW_RANK, affordable), n_features)
 
 

@@ -1,5 +1,7 @@
 """From a mixture and its rows to its clusters. docs/internals/clusters.md states the method."""
 
+from functools import partial
+
 import numpy as np
 import torch
 
@@ -7,6 +9,7 @@ from torch_pgmm.clusters.graph.grouping import OTHER_LEVELS, group_components
 from torch_pgmm.clusters.necks.joins import widest_first
 from torch_pgmm.clusters.necks.patches import joins_within_clusters
 from torch_pgmm.clusters.necks.sample import draw_sample
+from torch_pgmm.clusters.necks.skew import squared_skews
 from torch_pgmm.clusters.tree import Clusters, Merge
 from torch_pgmm.density import queries
 from torch_pgmm.density.mixture import Mixture
@@ -37,7 +40,8 @@ def find_clusters(mixture: Mixture, rows: Rows, random: Random, tries_graph: boo
     # A height is 1 / (1 + neck). The joins within clusters come first, and only those lie below a half.
     within: list[Merge] = [(host, stray, 0.0) for host, stray in sample.strays()]
     between: list[Merge] = []
-    for (first, second, neck), is_within in zip(joins, joins_within_clusters(sample, joins), strict=True):
+    are_within = joins_within_clusters(sample, joins, partial(squared_skews, mixture, rows))
+    for (first, second, neck), is_within in zip(joins, are_within, strict=True):
         if is_within:
             within.append((first, second, 1 / (1 + neck)))
         else:

@@ -1,7 +1,8 @@
 """Which branches of the tree are clusters: those whose components are patches of one shape, and not groups."""
 
 import math
-from functools import cached_property
+from collections.abc import Callable
+from functools import cache, cached_property
 from itertools import takewhile
 from typing import NamedTuple
 
@@ -18,18 +19,26 @@ PATCH_Z_SCORE = 2.5  # standard errors. Three crossing Gaussians seldom reach it
 CHANCE_BRANCHES = 2  # of the K - 1 in a tree, that may pass a test by chance
 FEW_COMPONENTS = 4  # in a branch, beyond twice which the bar for blur rises toward its full height
 POOLED_COMPONENTS = 256  # at most, whose moments stand for those of a larger set
+LARGE_BRANCH, PATCH_SQUARED_SKEW = 128, 1.4  # components; and a mean that is 1 for Gaussians, within 0.1 for so many
 AXIS_CHOICE_BIAS = 0.5  # n times what choosing the longest axis of n round rows adds to Geary's ratio on it
 _GEARY, _GEARY_ERROR = math.sqrt(2 / math.pi), math.sqrt(1 - 3 / math.pi)  # of a Gaussian: the mean, and √n errors
 
 
-def joins_within_clusters(sample: Sample, joins: list[Join]) -> list[bool]:
-    """For each of the joins across necks, whether it lies in a largest branch that shows patches and has no valley."""
+def joins_within_clusters(sample: Sample, joins: list[Join], skews: Callable[[], np.ndarray]) -> list[bool]:
+    """For each of the joins across necks, whether it lies in a largest branch that shows patches and has no valley.
+
+    `skews` gives the components' `squared_skews`, which only a very large branch needs.
+    """
     size = len(sample.centres)
     shapes, branches = {index: [index] for index in range(size)}, []
     for first, second, _ in takewhile(lambda join: join[2] >= 1, joins):
         shapes[first] += shapes.pop(second)
         branches.append((shapes[first], len(shapes[first])))  # the list grows, and the branch stays its beginning
-    evidence, masses, shares = Evidence(sample), np.bincount(sample.labels, sample.masses, size), np.zeros(size)
+    evidence, masses, shares = (
+        Evidence(sample, cache(skews)),
+        np.bincount(sample.labels, sample.masses, size),
+        np.zeros(size),
+    )
     for shape in shapes.values():
         shares[shape] = masses[shape].sum()
     is_joined, is_within = np.zeros(size, dtype=bool), [False] * len(joins)
@@ -53,8 +62,8 @@ class Moments(NamedTuple):
 class Evidence:
     """Statistics of each component's rows, weighted by its posterior, which are pooled over any set of components."""
 
-    def __init__(self, sample: Sample) -> None:
-        self._sample = sample
+    def __init__(self, sample: Sample, skews: Callable[[], np.ndarray]) -> None:
+        self._sample, self._skews = sample, skews
         self._known_moments: dict[int, Moments] = {}  # blur alone decides for most components
 
     def shows_patches(self, members: np.ndarray, share: float) -> bool:
@@ -70,6 +79,8 @@ class Evidence:
         blur = (self._confusion @ np.bincount(members, minlength=size))[members].mean()
         # Among many Gaussians each has neighbours all round, which blur it as much as a halo blurs its core.
         if blur > PATCH_BLUR * max(strictness, 1 - FEW_COMPONENTS / len(members)):
+            return True
+        if len(members) > LARGE_BRANCH and self._skews()[members].mean() > PATCH_SQUARED_SKEW:
             return True
         flatness, mean_flatness, skew = self._z_scores(members)
         # Of many axes one is often flat, so a curve's flatness counts for less among them.

@@ -12,6 +12,7 @@ from torch_pgmm.buffers import snapshot_of
 from torch_pgmm.density.rows import Rows
 from torch_pgmm.em.floor import floors_of
 from torch_pgmm.runtime.devices import Random
+from torch_pgmm.selection.criterion import Criterion
 from torch_pgmm.selection.divergence import divergence
 
 SHEET, SHEET_LABELS = lattice(50_000, (16, 16), 5.0)
@@ -32,10 +33,11 @@ def with_noise(x, n_columns):
         (lambda: lattice(60_000, (12, 12), 4.5)[0], 144),  # only a few more than the path starts from
         (lambda: lattice(80_000, (14, 14), 4.0)[0], 196),
         (lambda: lattice(50_000, (5, 40), 5.0)[0], 200),
+        (lambda: (6 * SHEET).round(), 256),
         (lambda: with_noise(SHEET, 3), 256),
         (lambda: crowd(30_000, 200, 12, spread=3.0, inequality=0.6)[0], 200),
     ],
-    ids=["just too many", "touching", "a strip", "columns of noise", "unequal sizes"],
+    ids=["just too many", "touching", "a strip", "integers", "columns of noise", "unequal sizes"],
 )
 def test_the_count_follows_all_the_rows(make, count):
     result = pgmm.select(x := make())
@@ -90,7 +92,9 @@ def test_the_divergence_is_what_a_mixture_misses(size, lowest, highest):
     centres = torch.cartesian_prod(torch.arange(16.0), torch.arange(16.0)) * 5
     true = pgmm.PenalizedGMM.from_parameters(torch.ones(256) / 256, centres, torch.eye(2).expand(256, 2, 2))
     mixture = snapshot_of(true if size == 256 else pgmm.fit(SHEET, size, tol=1e-2)).live
-    found = divergence(mixture, Rows(torch.from_numpy(SHEET)), torch.full((2,), 1e-6), torch.ones(2), Random(0))
+    found = divergence(
+        mixture, Criterion(Rows(torch.from_numpy(SHEET)), torch.full((2,), 1e-6), "bic"), torch.ones(2), Random(0)
+    )
     assert lowest <= found <= highest
 
 

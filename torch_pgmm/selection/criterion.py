@@ -73,14 +73,14 @@ class Criterion:
         self, rows: Rows, floor: Tensor, name: str, repeats: Repeats | None = None, tail: float = STRICT_TAIL
     ) -> None:
         self.rows, self.floor, self.name, self._tail = rows, floor, name, tail
-        self._repeats = repeats or Repeats()
+        self.repeats = repeats or Repeats()
         self.n_rows = rows.total_weight
         self.per_parameter = parameter_price(name, max(self.n_rows, 1.001))
         self._typical_sampling_weight = 1.0 if rows.sampling_weights is None else rows.sampling_weights.mean().item()
 
     def on_sample(self, size: int, random: Random) -> "Criterion":
         """For a step whose result all rows will judge. A sample understates the evidence, so its price is lower."""
-        return Criterion(self.rows.subsample(size, random), self.floor, self.name, self._repeats, LENIENT_TAIL)
+        return Criterion(self.rows.subsample(size, random), self.floor, self.name, self.repeats, LENIENT_TAIL)
 
     def score(self, mixture: Mixture, candidates: Tensor | None = None, as_is: bool = False) -> Scored:
         """Unless it is taken `as_is`, any component that rests on too few rows is widened first."""
@@ -104,7 +104,7 @@ class Criterion:
 
     def max_components(self, covariance: Covariance) -> int:
         """The most that the rows can support. An island of frequent rows can always have one."""
-        others = len(self.rows) - sum(islands := self._repeats.islands)
+        others = len(self.rows) - sum(islands := self.repeats.islands)
         has_others = others >= self.rows.n_features + 4 or not islands
         return sum(map(covariance.max_components, islands)) + has_others * covariance.max_components(others)
 
@@ -128,9 +128,9 @@ class Criterion:
         if len(mixture) == 1 or summary.fewest_distinct_rows >= covariance.min_rows:
             return mixture
         supported = summary.distinct_rows >= covariance.min_rows
-        is_frequent = summary.counts >= self._repeats.frequent * summary.distinct_rows * summary.sampling_weights / 2
+        is_frequent = summary.counts >= self.repeats.frequent * summary.distinct_rows * summary.sampling_weights / 2
         thin = ~supported & ~is_frequent
-        if self._repeats.are_rounded:  # every copy is evidence, and the floor guards against the lattice
+        if self.repeats.are_rounded:  # every copy is evidence, and the floor guards against the lattice
             thin &= summary.counts < WELL_FILLED * covariance.min_rows * summary.sampling_weights
         if not thin.any():
             return mixture

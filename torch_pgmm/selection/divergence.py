@@ -16,6 +16,7 @@ from torch_pgmm.density.rows import Rows
 from torch_pgmm.kernels import scoring
 from torch_pgmm.runtime.devices import Random
 from torch_pgmm.runtime.transfers import CPU, transferred
+from torch_pgmm.selection.criterion import Criterion
 
 POOL_ROWS, POOL_VALUES = 2**16, 2**18  # among which neighbours are sought. It takes a few rows of a cluster to see it
 WINDOW_ROWS = 1024  # all distances are taken within a window, which is the rows nearest to one
@@ -23,15 +24,17 @@ LOOKS = (8, 32)  # windows: for a first look, and for a second if the first cann
 ABSENT, SIGNIFICANT, BEYOND_DOUBT = 1.0, 4.0, 8.0  # standard errors
 
 
-def divergence(mixture: Mixture, rows: Rows, floor: Tensor, scale: Tensor, random: Random) -> float:
-    """In nats for each of the distinct rows, or 0 if it is not significant. Columns are in units of `scale`.
+def divergence(mixture: Mixture, criterion: Criterion, scale: Tensor, random: Random) -> float:
+    """In nats for each of the criterion's rows, or 0 if it is not significant. Columns are in units of `scale`.
 
     With r the distance to a row's second neighbour, and w the weight of the two, w / r^d estimates the rows' density up
     to a constant (Kozachenko and Leonenko, 1987). So the mean of log(w / r^d) - log f(x) estimates the divergence from
     f. The same mean over draws from f gives the constant, with the bias of the estimate. Both are first blurred by the
     variance `floor`, since what is finer than that is out of any mixture's reach.
     """
-    pool = rows.subsample(min(POOL_ROWS, max(POOL_VALUES // rows.n_features, LOOKS[0] * WINDOW_ROWS)), random)
+    rows, floor = criterion.rows, criterion.floor
+    size = min(POOL_ROWS, max(POOL_VALUES // rows.n_features, LOOKS[0] * WINDOW_ROWS))
+    pool = _with_copies(rows, size, random) if criterion.repeats.are_rounded else rows.subsample(size, random)
     if not pool.values.is_cpu:  # the rest is many small steps
         parts, state, floor, scale = transferred([vars(pool), mixture.state(), floor, scale], CPU)
         pool, mixture = Rows(**parts), Mixture.from_state(state)
@@ -48,6 +51,15 @@ def divergence(mixture: Mixture, rows: Rows, floor: Tensor, scale: Tensor, rando
         if not ABSENT < standard_errors < BEYOND_DOUBT:
             break
     return nats if standard_errors > SIGNIFICANT else 0.0
+
+
+def _with_copies(rows: Rows, size: int, random: Random) -> Rows:
+    """Up to `size` observations. Without their copies, rows on a lattice would seem evenly spread."""
+    sampling_weights = rows.all_sampling_weights()
+    ends = (rows.all_weights() / sampling_weights).round().clamp(min=1).long().cumsum(0)
+    total = int(ends[-1])
+    index = torch.searchsorted(ends, random.subset(total, min(size, total), rows.device), right=True)
+    return Rows(rows.values[index], sampling_weights[index], incomplete=rows.incomplete)
 
 
 def _mean_log_ratio(mixture: Mixture, rows: Rows, centres: Tensor, scale: Tensor) -> list[float]:

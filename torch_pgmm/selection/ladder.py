@@ -56,7 +56,7 @@ def climb_ladder(
         return None
     metrics, nats = _metrics(start), 0.0
     for metric, scale in metrics.items():
-        if (nats := max(nats, divergence(start, rows, criterion.floor, scale, random))) > PLAIN_DIVERGENCE:
+        if (nats := max(nats, divergence(start, criterion, scale, random))) > PLAIN_DIVERGENCE:
             metrics = {metric: scale}
             break
     cheapest = criterion.on_sample(len(rows), random).typical_price(1 + d if structures else start.parameters_each)
@@ -77,7 +77,7 @@ def climb_ladder(
             name = rung.mixture.covariance.name
             # A long component can lie unseen over two clusters, but not if there were spares, or all have one shape.
             if name == "tied" or (_has_spares(rung, size) and (name != "full" or not structures)):
-                is_top = not divergence(rung.mixture, rows, criterion.floor, metrics[metric], random)
+                is_top = not divergence(rung.mixture, criterion, metrics[metric], random)
                 rung = rung if is_top or not structures else _better_if_full(rung, on_sample)
         report(rung)
         gain, is_past_best = rung.log_likelihood - base.log_likelihood, rung.score >= best.score

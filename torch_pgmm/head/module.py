@@ -24,6 +24,7 @@ from torch_pgmm.model import PenalizedGMM, model_from
 from torch_pgmm.outliers import p_values
 from torch_pgmm.outliers.calibration import Calibration
 from torch_pgmm.runtime import checks
+from torch_pgmm.runtime.checks import plain_arguments
 
 
 class DensityHead(StoredHead):
@@ -60,6 +61,7 @@ class DensityHead(StoredHead):
 
     ignore_index: int | None = -100
 
+    @plain_arguments
     def __init__(
         self,
         n_features: int,
@@ -179,6 +181,7 @@ class DensityHead(StoredHead):
         self._model.calibrate(self._batch(held_out).rows)
         return self
 
+    @plain_arguments
     def sample(self, n: int | None = None, *, labels: Any = None, seed: int | None = None) -> Tensor:
         """Random features. They have length 1 if the head normalizes.
 

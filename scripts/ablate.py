@@ -35,9 +35,9 @@ MECHANISMS: dict[str, tuple[str, dict[str, Any]]] = {
     "splits": (f"{K} rare late cytometry", {SEARCH + "propose_splits": nothing}),
     "the cut along the flattest axis": ("families", {"torch_pgmm.selection.moves.splits.MAX_KURTOSIS_FEATURES": 0}),
     "the doubling of a crowded start": ("crowded repeats", {SEARCH + "CROWDED": math.inf}),
-    "the ladder": ("sheets", {SEARCH + "climb_ladder": nothing}),
+    "the ladder": ("sheets", {SEARCH + "Ladder.climb": nothing}),
     "restarts": ("public", {SEARCH + "restarts": nothing}),
-    "the budget": ("cytometry", {SEARCH + "BUDGET": math.inf}),
+    "the budget": ("cytometry", {"torch_pgmm.selection.budget.BUDGET": math.inf}),
     "the path on a sample": ("families rare", {SEARCH + "path_rows": lambda *_: 2**14 * 10**3}),
     'structures other than "full"': ("tables crowded", {"options": {"covariance": "full"}}),
     "the vote": (

@@ -17,6 +17,7 @@ X = blobs(600, k=3).float()
 BATCHES = X.split(50)
 NOISY = torch.cat([X, 30 * normal(60, 2).float()])[normal(660).argsort()]
 TOPICS = (normal(400, 64) + 2 * normal(40, 64, seed=1).repeat(10, 1)).float()
+MANY = (12 * torch.cartesian_prod(torch.arange(12), torch.arange(12)).repeat(45, 1) + normal(6480, 2)).float()
 ENGINES = {
     "stochastic": lambda: pgmm.StochasticEM(pgmm.PenalizedGMM(2, 6), lam=0.01),
     "adaptive": lambda: pgmm.AdaptiveEM(pgmm.PenalizedGMM(2, 1), half_life=200),
@@ -79,8 +80,26 @@ def store_findings(folder):
     torch.save(found, folder / "answers.pt")
 
 
+def labelled_head():
+    return pgmm.DensityHead(2, n_classes=3, n_components=2, normalize=True)
+
+
+def store_format_4_additions(folder):
+    """A head of unit rows with a fixed count, and a stream whose reservoir holds many tied components."""
+    head, engine = labelled_head(), pgmm.AdaptiveEM(pgmm.PenalizedGMM(2, 1))
+    for batch in BATCHES:
+        head(batch + 1, (batch[:, 0] > X[:, 0].mean()).long())
+    torch.save(head.state_dict(), folder / "labelled_head_state.pt")
+    engine.step(MANY)
+    torch.save(engine, folder / "whole_many_adaptive.pt")
+    torch.save(
+        {"head": head.eval().class_log_prob(X[:20] + 1), "many": engine.model(MANY[:20])}, folder / "additions.pt"
+    )
+
+
 def store(folder):
     store_findings(folder)
+    store_format_4_additions(folder)
     scores = {}
     for name in STRUCTURES:
         if not (path := folder / f"{name}.safetensors").exists():

@@ -9,17 +9,19 @@ from pathlib import Path
 
 import pytest
 import torch
-from helpers import STRUCTURES, assert_same_model, random_model
+from helpers import STRUCTURES, assert_same_model, mixture_of, random_model
 from stored_samples import (
     BATCHES,
     ENGINES,
     ESTIMATORS,
     JOBS,
+    MANY,
     NOISY,
     TOPICS,
     Failing,
     X,
     answers,
+    labelled_head,
     network,
     store_findings,
     train,
@@ -27,6 +29,8 @@ from stored_samples import (
 
 import torch_pgmm as pgmm
 from torch_pgmm.runtime.migrations import OLD_MODULES, PINNED_NAMES
+from torch_pgmm.selection.fitted import Fitted
+from torch_pgmm.selection.graph import state_from_format_3
 from torch_pgmm.training import PGMMModule
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -78,6 +82,24 @@ def test_backgrounds_and_topics(folder, tmp_path):
     engine.step(X[:10])
     assert engine.model.predict_cluster([[-40.0, 40]], noise=True) == -1 == expected["background"][2].min()
     assert (folder / "topics.safetensors").stat().st_size < 4 * 4 * 64**2
+
+
+@pytest.mark.parametrize("folder", FOLDERS[3:], ids=lambda folder: folder.name)
+def test_unit_heads_and_many_components(folder):
+    expected, head = torch.load(folder / "additions.pt"), labelled_head().eval()
+    head.load_state_dict(torch.load(folder / "labelled_head_state.pt"))
+    torch.testing.assert_close(head.class_log_prob(X[:20] + 1), expected["head"], rtol=1e-3, atol=1e-3)
+    engine = unpickled(folder / "whole_many_adaptive.pt")
+    torch.testing.assert_close(engine.model(MANY[:20]), expected["many"], rtol=1e-3, atol=1e-3)
+    engine.step(MANY[:144] + 0.1)
+    assert (engine.model.n_components, engine.model.covariance) == (144, "tied")
+
+
+def test_a_stream_of_embeddings_of_format_3_keeps_its_scores():
+    scores = torch.linspace(-9, -1, 50)
+    old = {"mixture": mixture_of(random_model()).state(), "clusters": None, "held_out": {"values": scores[:, None]}}
+    fitted = Fitted.from_state(state_from_format_3(old), scores.device)
+    assert fitted.origin == "graph" and fitted.calibration.p_value(scores[24]) == pytest.approx(25 / 51)
 
 
 @pytest.mark.parametrize("name", ENGINES)

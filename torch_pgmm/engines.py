@@ -82,6 +82,7 @@ class Engine:
             return {"packed": pack_tensor(em.kind, {**em.state(), "model": snapshot_of(self.model).state()})}
 
     def load_state_dict(self, state_dict: dict[str, Tensor]) -> None:
+        """Go on from what `state_dict` gave. The model gets the saved parameters."""
         state = unpack_tensor(self._em.kind, state_dict["packed"])
         self.model.load_state_dict(model_from(saved := Snapshot.from_state(state["model"])).state_dict())
         with self._synced() as em:
@@ -180,6 +181,9 @@ class AdaptiveEM(Engine):
     between any two steps. Each review also finds the clusters, which keep their numbers where they can,
     and a background if some rows are in no group. `model.p_value` ranks a row among the scores that recent rows got
     before they were learnt.
+
+    A "full" model, as a new one is, may become "tied" or "diag" if it gets very many components or learns embeddings.
+    Any other structure is kept.
 
     Args:
         max_components: None lets the count grow as far as the criterion asks.

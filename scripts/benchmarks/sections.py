@@ -41,4 +41,4 @@ SECTIONS: dict[str, ModuleType] = {
     "head": head,
     "topics": topics,
 }
-DEFAULT_SECTIONS = [name for name in SECTIONS if name not in ("head", "topics")]  # these have pages of their own
+DEFAULT_SECTIONS = [name for name in SECTIONS if name not in ("head", "topics")]  # these take long

@@ -10,6 +10,7 @@ from itertools import count
 
 import numpy as np
 import pytest
+from benchmarks.many import lattice
 from helpers import assert_same_model, blobs
 from torch.utils.data import DataLoader
 
@@ -19,6 +20,7 @@ from torch_pgmm.data.sources import StreamSource
 from torch_pgmm.em.online import OnlineEM
 from torch_pgmm.jobs import interrupts
 from torch_pgmm.jobs.job import Job
+from torch_pgmm.jobs.search_log import SearchLog
 from torch_pgmm.selection.search import Search
 
 X = blobs(1500, k=3, gap=4.0)
@@ -152,3 +154,22 @@ def test_workers_may_die_before_sigterm_comes(delay, tmp_path, monkeypatch):
         signal.signal(signal.SIGCHLD, watch)
     assert (tmp_path / "state").exists() == (delay is not None)
     assert_same_model(pgmm.fit(DataLoader(X, 250), 3, **options), whole)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_resumed_stream_keeps_the_background_of_its_fill_values(signal_in, tmp_path):
+    x = X.clone()
+    x[:200:10, 0] = 1e20
+    options = {"reservoir_size": 512, "batch_size": 250, "checkpoint": tmp_path / "state"}
+    whole = pgmm.select(iter(x.split(250)), **options).model
+    signal_in(OnlineEM, "step", 3, signal.SIGINT)
+    assert pgmm.select(iter(x.split(250)), **options).interrupted
+    assert_same_model(pgmm.select(iter(x.split(250)), **options).model, whole)
+    assert whole.n_components == 4
+
+
+@pytest.mark.filterwarnings("ignore:Interrupted")
+def test_ctrl_c_ends_the_climb_of_a_ladder(signal_in):
+    signal_in(SearchLog, "on_rung", 1, signal.SIGINT)
+    result = pgmm.select(lattice(30_000, (25, 25), 6.0)[0])
+    assert result.interrupted and result.model.n_components < 300

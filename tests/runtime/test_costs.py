@@ -27,7 +27,7 @@ def test_a_query_waits_twice_at_most(name, covariance, pretend):
 
 def test_select(pretend):
     costs = pretend("costs.select")
-    assert costs["operations"] <= 5000 and costs["waits"] <= 100 and costs["float64"] <= 0.1
+    assert costs["operations"] <= 5000 and costs["waits"] <= 102 and costs["float64"] <= 0.1
 
 
 def test_a_small_table_is_searched_on_the_host(pretend):

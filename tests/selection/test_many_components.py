@@ -53,6 +53,13 @@ def test_clusters_of_their_own_shapes_are_not_tiled_with_tied_components():
     assert_finds(pgmm.select(x.reshape(-1, 12).astype("float32")).model, 60)
 
 
+def test_uneven_weights_and_coarse_rounding_do_not_hide_them():
+    x, weights = lattice(12_000, (13, 13), 6.0)[0], np.random.default_rng(9).uniform(0, 2, 12_000)
+    results = pgmm.select(x, sample_weight=weights), pgmm.select(x.round()), pgmm.select(x, exact=True)
+    assert all(abs(result.model.n_components - 169) <= 5 and result.note is None for result in results)
+    assert all(entry.is_exact for entry in results[2].path)
+
+
 def test_the_source_does_not_matter(tmp_path):
     pq.write_table(pa.table({"a": SHEET[:, 0], "b": SHEET[:, 1]}), path := tmp_path / "x.parquet")
     from_file, from_batches = pgmm.select(path), pgmm.select(iter(np.array_split(SHEET, 7)))

@@ -22,6 +22,11 @@ class Found:
     best: Candidate | None = None  # the entry of `fitted`, if the path has one that is fit to report
     note: str | None = None  # why the criterion could fall further, and how to go on
 
+    @property
+    def is_held(self) -> bool:
+        """Whether `rows` are all that were searched, and no sample."""
+        return self.rows.sampling_weights is None
+
 
 def budget_note(last_gain: float, criterion: str) -> str | None:
     if last_gain < NOTABLE_GAIN:

@@ -157,5 +157,6 @@ class Job:
             if stop:
                 self.stop.agree(self.ranks.count)
                 raise Interrupted
+            batch = self.screen(batch)  # even one that is skipped, so that a resumed job sets the same rows aside
             if index >= position:
-                yield self.screen(batch)
+                yield batch

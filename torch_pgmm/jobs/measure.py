@@ -22,7 +22,7 @@ def final_path(job: Job, found: Found, finished: Fitted, fades: bool) -> tuple[l
     """The path with the finished model's entry, and that entry. All are of the same rows, so their scores compare."""
     if found.best and not found.aside.weight and _is_same_density(found.fitted, finished):
         return found.path, found.best
-    is_held, lone, sample = found.rows.sampling_weights is None, found.aside.lone, None
+    is_held, lone, sample = found.is_held, found.aside.lone, None
     if is_held or found.aside.filled or fades:  # rows with a fill value would swamp the figures
         sample = Rows.join([found.rows, lone])
     if is_held and finished.origin == "graph":

@@ -108,16 +108,17 @@ def select_in(
     """The whole of `select`: one of three routes finds the mixture, and one finish makes it a model."""
     _check_route(search, half_life, reservoir_size)
     rules = job.settings.rules(criterion, max_components)
-    is_stream = half_life is not None or job.settings.batch_size is not None or job.checkpoint.is_resumed
+    # Only a stream saves a checkpoint, so a job that resumes one was a stream.
+    must_stream = half_life is not None or job.settings.batch_size is not None or job.checkpoint.is_resumed
 
     if search == "grid":  # the paper's procedure, on request
         found = search_grid(job, rules)
-    elif not is_stream and (rows := job.hold(reservoir_size)):  # whatever their source, these rows fit in memory
+    elif not must_stream and (rows := job.hold(reservoir_size)):  # whatever their source, these rows fit in memory
         found = search_in_memory(job, rows, rules)
     else:  # they fade, come in batches of the user's size, or are too many to hold
         found = search_stream(job, rules, half_life, reservoir_size)
 
-    with threads_for(found.rows.values) if found.rows.sampling_weights is None else nullcontext():
+    with threads_for(found.rows.values) if found.is_held else nullcontext():
         return _selection(job, found, _finished(job, found), fades=half_life is not None)
 
 

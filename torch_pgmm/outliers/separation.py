@@ -28,6 +28,7 @@ CONTRAST = 2.0  # in nats: how far the groups' density must rise above a uniform
 HALO_WIDTH = 4.0  # in the other components' standard deviations
 LIGHT = 0.25  # a share of the rows. A heavier background must be uniform, and centred on the groups
 JUDGED_ROWS, MOST_SCORES = 4096, 2**27  # and rows x components among which those are picked
+JUDGED_MARGIN = 8.0  # what chance may gain on those, in nats for each further row that one stands for: 4 deviations
 ROWS_EACH = 32  # of those, for each component that is likely to be tried
 ROUNDS, SHARE_ROUNDS = 2, 6  # of EM: for the groups beside the background, and for the share of a uniform density
 MOST_TRIALS = 24  # of each kind in a round, which bounds the cost where there are hundreds of components
@@ -113,10 +114,10 @@ def _dissolved(mixture: Mixture, rows: Rows, is_stray: np.ndarray) -> tuple[np.n
     and AIC's for the box's 2 d sides.
     """
     n_rows = max(rows.total_weight, len(rows))
-    judged = _judged(mixture, rows)
+    judged, factors = _judged(mixture, rows)
     logs = torch.cat([part.clone() for _, part in log_joints(mixture, judged)], 1)  # the kernel reuses its buffer
-    parts = [logs, judged.values, judged.all_weights(), judged.all_sampling_weights(), mixture.means]
-    log_joint, values, counts, sampling_weights, means, weights, log_dets, variances, _ = _on_host(
+    parts = [logs, judged.values, judged.all_weights(), judged.all_sampling_weights(), factors, mixture.means]
+    log_joint, values, counts, sampling_weights, thinning, means, weights, log_dets, variances, _ = _on_host(
         *parts, *_outline(mixture)
     )
     counts, is_group = counts * n_rows / counts.sum(), ~is_stray
@@ -151,6 +152,7 @@ def _dissolved(mixture: Mixture, rows: Rows, is_stray: np.ndarray) -> tuple[np.n
         scores = (
             np.log(totals) @ counts - trials.sum(1) * price - sampling.clip(1) * (math.log(n_rows) + 2 * len(widths))
         )
+        scores -= JUDGED_MARGIN * (chances @ (counts * thinning) / (n_rows * shares[:, 0]) - 1).clip(0)
         contrasts = ((1 - chances) * np.log(totals / (used * uniform))) @ counts / (n_rows * (1 - shares[:, 0]))
         # Much noise lies all round the groups. Many diffuse rows to one side of them are a class, such as the sick.
         offsets = ((trials * weights) @ means / (trials @ weights)[:, None] - (low + high) / 2) / widths
@@ -167,10 +169,10 @@ def _dissolved(mixture: Mixture, rows: Rows, is_stray: np.ndarray) -> tuple[np.n
     ]
 
 
-def _judged(mixture: Mixture, rows: Rows) -> Rows:
-    """A sample that favours the rows of light components and those of low density. Sampling weights stay."""
+def _judged(mixture: Mixture, rows: Rows) -> tuple[Rows, Tensor]:
+    """A sample that favours the rows of light components or of low density, and the rows that each stands for."""
     if len(rows) <= JUDGED_ROWS:
-        return rows
+        return rows, torch.ones_like(rows.all_weights())
     if len(mixture) * len(rows) > MOST_SCORES:
         factors = (some := rows.subsample(MOST_SCORES // len(mixture), Random(0))).all_sampling_weights()
         rows = replace(some, sampling_weights=None if rows.sampling_weights is None else factors)
@@ -181,7 +183,7 @@ def _judged(mixture: Mixture, rows: Rows) -> Rows:
         sparsest = mixture.log_peaks().topk(JUDGED_ROWS // ROWS_EACH // 2, largest=False).indices
         priorities = priorities * (1 + torch.isin(components.long(), sparsest) * len(mixture) / len(sparsest))
     drawn, factors = draw(len(rows), priorities + is_low * priorities.sum(), JUDGED_ROWS, Random(0), rows.device)
-    return _weighted(rows[drawn], factors)
+    return _weighted(rows[drawn], factors), factors
 
 
 def _weighted(rows: Rows, factors: Tensor) -> Rows:

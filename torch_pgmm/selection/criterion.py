@@ -70,17 +70,25 @@ class Criterion:
     """The criterion on fixed rows, which must be distinct."""
 
     def __init__(
-        self, rows: Rows, floor: Tensor, name: str, repeats: Repeats | None = None, tail: float = STRICT_TAIL
+        self,
+        rows: Rows,
+        floor: Tensor,
+        name: str,
+        repeats: Repeats | None = None,
+        exact: bool = False,
+        tail: float = STRICT_TAIL,
     ) -> None:
         self.rows, self.floor, self.name, self._tail = rows, floor, name, tail
-        self.repeats = repeats or Repeats()
+        self.repeats, self.exact = repeats or Repeats(), exact  # the second forbids truncated EM
         self.n_rows = rows.total_weight
         self.per_parameter = parameter_price(name, max(self.n_rows, 1.001))
         self._typical_sampling_weight = 1.0 if rows.sampling_weights is None else rows.sampling_weights.mean().item()
 
     def on_sample(self, size: int, random: Random) -> "Criterion":
         """For a step whose result all rows will judge. A sample understates the evidence, so its price is lower."""
-        return Criterion(self.rows.subsample(size, random), self.floor, self.name, self.repeats, LENIENT_TAIL)
+        return Criterion(
+            self.rows.subsample(size, random), self.floor, self.name, self.repeats, self.exact, LENIENT_TAIL
+        )
 
     def score(self, mixture: Mixture, candidates: Tensor | None = None, as_is: bool = False) -> Scored:
         """Unless it is taken `as_is`, any component that rests on too few rows is widened first."""
@@ -135,10 +143,10 @@ class Criterion:
         if not thin.any():
             return mixture
         if supported.any():
-            candidates = supported.nonzero().squeeze(1)
-            sizes = covariance.log_det()[candidates].sort()
-            cumulative = mixture.weights[candidates][sizes.indices].cumsum(0)
-            donor = covariance[candidates[sizes.indices[(cumulative < cumulative[-1] / 2).sum(0, keepdim=True)]]]
+            others = supported.nonzero().squeeze(1)
+            sizes = covariance.log_det()[others].sort()
+            cumulative = mixture.weights[others][sizes.indices].cumsum(0)
+            donor = covariance[others[sizes.indices[(cumulative < cumulative[-1] / 2).sum(0, keepdim=True)]]]
         else:
             donor = single_gaussian(mixture, self.rows, self.floor).covariance
         donors = type(covariance)(donor.factor.expand_as(covariance.factor))

@@ -43,7 +43,10 @@ def divergence(mixture: Mixture, criterion: Criterion, scale: Tensor, random: Ra
         return 0.0
     draws = queries.sample(mixture, len(pool), 0)[0].to(pool.values.dtype)
     blur = random.normal(*draws.shape, like=draws) * floor.sqrt().to(draws.dtype)
-    samples = replace(pool, values=pool.values + blur), Rows(draws + blur)
+    samples = (
+        replace(pool, values=pool.values + blur),
+        Rows(draws + blur, pool.weights),
+    )  # uneven weights bias both alike
     for n_windows in dict.fromkeys(min(count, len(pool) // WINDOW_ROWS) for count in LOOKS):
         centres = pool.values[random.subset(len(pool), n_windows, pool.device)]
         own, drawn = (_mean_log_ratio(mixture, each, centres, scale.to(centres.dtype)) for each in samples)

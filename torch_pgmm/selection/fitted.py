@@ -18,7 +18,7 @@ class Fitted:
     The neighbour graph finds its clusters first, and fits a density to them that comes with its calibration.
     """
 
-    groups: Mixture
+    groups: Mixture  # the components other than the background
     origin: Literal["search", "grid", "graph"] = "search"
     background: Mixture | None = None  # one component, whose weight is its share
     clusters: Clusters | None = None

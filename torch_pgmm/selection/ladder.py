@@ -5,8 +5,8 @@ penalty and by merges. Merges mend too many components far more surely than spli
 rung that had components to spare. It begins only if the `divergence` shows structure that the mixture misses.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -21,6 +21,7 @@ from torch_pgmm.runtime.devices import Random
 from torch_pgmm.selection.criterion import Criterion, Scored
 from torch_pgmm.selection.divergence import divergence
 from torch_pgmm.selection.moves import apply, candidates_after, disjoint, propose_merges, restructured
+from torch_pgmm.selection.observer import Observer
 from torch_pgmm.selection.path import CROWDED, PATH_ROWS, first_size, path_lambda
 
 FIRST_RUNG = 128  # components
@@ -34,63 +35,103 @@ MOST_MATRIX_VALUES = 2**25  # K d^2, where structures are compared
 Metrics = dict[type[Covariance], Tensor]
 
 
-def climb_ladder(
-    start: Mixture,
-    criterion: Criterion,
-    structures: Sequence[str],
-    limit: int,
-    random: Random,
-    report: Callable[[Scored], None],
-    is_crowded: bool,
-    is_thorough: bool,
-) -> Mixture | None:
-    """The best rung, if it beats `start` with more components than a path could show. `report` is told of each.
+@dataclass(frozen=True)
+class Ladder:
+    """A rung takes the best of the `structures`; without any, it keeps that of the start. A ladder that `is_thorough`
+    goes on where splits could take over, for they end in a poorer optimum."""
 
-    A rung takes the best of the `structures`. Without any, it keeps that of `start`. A start that `is_crowded`
-    had no components to spare, and gets one rung even if it shows no divergence. A climb that `is_thorough` goes on
-    where splits could take over, for they end in a poorer optimum.
-    """
-    rows, n_rows, d = criterion.rows, criterion.n_rows, criterion.rows.n_features
-    limit = min(limit, len(rows) // LEAST_ROWS_EACH, MOST_MATRIX_VALUES // d**2 if structures else limit)
-    if limit < max(2 * len(start), FIRST_RUNG // 2):
-        return None
-    metrics, nats = _metrics(start), 0.0
-    for metric, scale in metrics.items():
-        if (nats := max(nats, divergence(start, criterion, scale, random))) > PLAIN_DIVERGENCE:
-            metrics = {metric: scale}
-            break
-    cheapest = criterion.on_sample(len(rows), random).typical_price(1 + d if structures else start.parameters_each)
-    if not (missed := n_rows * nats or is_crowded * len(start) * cheapest / 4):  # in log-likelihood
-        return None
-    best = base = criterion.on_sample(2 * LEAST_SAMPLE, random).score(start)
-    within_reach = CROWDED * first_size(start, len(rows))  # so few components are better found by a path
-    size, best_gain = min(max(2 * len(start), FIRST_RUNG), limit), 0.0
-    # On a flat sheet no rung gains until the last one or two, so the climb goes on as long as a rung could pay.
-    while best_gain > missed / 2 or 2 * (missed - best_gain) > (size / 2 - len(start)) * cheapest:
-        on_sample = criterion.on_sample(max(SAMPLED_ROWS_EACH * size, LEAST_SAMPLE), random)
-        cells = {metric: _cells(size, metric, structures, start, on_sample, random) for metric in metrics}
-        metric = min(cells, key=lambda metric: cells[metric].score)
-        rung, lead = _thinned(cells[metric], structures, on_sample)
-        is_top = False
-        if rung.log_likelihood - base.log_likelihood > missed / 4:
-            metrics = {metric: metrics[metric]}
-            name = rung.mixture.covariance.name
-            # A long component can lie unseen over two clusters, but not if there were spares, or all have one shape.
-            if name == "tied" or (_has_spares(rung, size) and (name != "full" or not structures)):
-                is_top = not divergence(rung.mixture, criterion, metrics[metric], random)
-                rung = rung if is_top or not structures else _better_if_full(rung, on_sample)
-        report(rung)
-        gain, is_past_best = rung.log_likelihood - base.log_likelihood, rung.score >= best.score
-        best = best if is_past_best else rung
-        if gain > missed / 2:  # unless this is a crowd of like clusters, splits will find the rest
-            is_full, has_spares = rung.mixture.covariance.name == "full", _has_spares(rung, size)
-            is_top |= has_spares and len(rung.mixture) <= within_reach
-            is_top |= is_full and (has_spares or (lead > 2 * missed and not is_thorough))
-        is_hopeless = gain < -missed - TIED_ALLOWANCE * n_rows * d or (is_past_best and best_gain > missed / 2)
-        if is_top or is_hopeless or size == limit:
-            break
-        size, best_gain = min(2 * size, limit), max(best_gain, gain)
-    return best.mixture if best is not base and len(best.mixture) > within_reach else None
+    criterion: Criterion
+    structures: Sequence[str]
+    max_components: int
+    is_thorough: bool
+    random: Random
+    observer: Observer
+
+    def climb(self, start: Mixture, is_crowded: bool) -> Mixture | None:
+        """The best rung, if it beats `start` with more components than a path could show.
+
+        A start that `is_crowded` had no components to spare, and may get one rung even if it shows no divergence.
+        """
+        criterion, random, limit = self.criterion, self.random, self._highest_rung()
+        if limit < max(2 * len(start), FIRST_RUNG // 2) or self.observer.is_stopped:
+            return None
+        metrics, missed = self._metrics_and_missed(start)
+        price = self._least_price(start)
+        if not missed and not is_crowded:
+            return None
+        missed = missed or len(start) * price / 4  # too little for a second rung
+        best = base = criterion.on_sample(2 * LEAST_SAMPLE, random).score(start)
+        within_reach = CROWDED * first_size(start, len(criterion.rows))  # so few are better found by a path
+        size, best_gain = min(max(2 * len(start), FIRST_RUNG), limit), 0.0
+
+        # On a flat sheet no rung gains until the last one or two, so the climb goes on as long as a rung could pay.
+        while best_gain > missed / 2 or 2 * (missed - best_gain) > (size / 2 - len(start)) * price:
+            on_sample = criterion.on_sample(max(SAMPLED_ROWS_EACH * size, LEAST_SAMPLE), random)
+            cells = {metric: _cells(size, metric, self.structures, start, on_sample, random) for metric in metrics}
+            metric = min(cells, key=lambda metric: cells[metric].score)
+            rung, lead = _thinned(cells[metric], self.structures, on_sample)
+            is_complete = False
+            if rung.log_likelihood - base.log_likelihood > missed / 4:
+                metrics = {metric: metrics[metric]}
+                rung, is_complete = self._checked(rung, size, metrics[metric], on_sample)
+            self.observer.on_rung(rung)
+
+            gain, is_better = rung.log_likelihood - base.log_likelihood, rung.score < best.score
+            best = rung if is_better else best
+            is_past_peak = not is_better and best_gain > missed / 2
+            is_hopeless = gain < -missed - TIED_ALLOWANCE * criterion.n_rows * start.n_features
+            splits_take_over = gain > missed / 2 and self._suits_splits(rung, size, within_reach, lead > 2 * missed)
+            if (
+                is_complete
+                or is_past_peak
+                or is_hopeless
+                or splits_take_over
+                or size == limit
+                or self.observer.is_stopped
+            ):
+                break
+            size, best_gain = min(2 * size, limit), max(best_gain, gain)
+        return best.mixture if best is not base and len(best.mixture) > within_reach else None
+
+    def _highest_rung(self) -> int:
+        rows = self.criterion.rows
+        n_points = len(rows)
+        if self.criterion.repeats.are_rounded:  # the copies count too, as long as a cell has a few distinct rows
+            n_points = min(int((rows.all_weights() / rows.all_sampling_weights()).sum()), 6 * n_points)
+        in_memory = MOST_MATRIX_VALUES // rows.n_features**2 if self.structures else self.max_components
+        return min(self.max_components, n_points // LEAST_ROWS_EACH, in_memory)
+
+    def _metrics_and_missed(self, start: Mixture) -> tuple[Metrics, float]:
+        """The metrics that are worth trying, and the log-likelihood that the start misses in them."""
+        metrics, nats = _metrics(start), 0.0
+        for metric, scale in metrics.items():
+            if (nats := max(nats, divergence(start, self.criterion, scale, self.random))) > PLAIN_DIVERGENCE:
+                return {metric: scale}, nats * self.criterion.n_rows
+        return metrics, nats * self.criterion.n_rows
+
+    def _least_price(self, start: Mixture) -> float:
+        """Of a component, in the cheapest structure at hand."""
+        as_sample = self.criterion.on_sample(len(self.criterion.rows), self.random)
+        return as_sample.typical_price(1 + start.n_features if self.structures else start.parameters_each)
+
+    def _checked(self, rung: Scored, size: int, scale: Tensor, on_sample: Criterion) -> tuple[Scored, bool]:
+        """The rung, as "full" if that mends it; and whether it has every cluster.
+
+        A long component can lie unseen over two clusters, but not if there were spares, or if all have one shape.
+        """
+        name = rung.mixture.covariance.name
+        if name != "tied" and not _has_spares(rung, size):
+            return rung, False
+        if not divergence(rung.mixture, self.criterion, scale, self.random):
+            return rung, True
+        return _better_if_full(rung, on_sample) if self.structures and name != "full" else rung, False
+
+    def _suits_splits(self, rung: Scored, size: int, within_reach: float, leads_by_far: bool) -> bool:
+        """For a rung that explains most of what was missed: whether the rows are no crowd of like clusters."""
+        if len(rung.mixture) <= min(within_reach, size / 2):
+            return True
+        is_free = rung.mixture.covariance.name == "full" and leads_by_far
+        return is_free and (_has_spares(rung, size) or not self.is_thorough)
 
 
 def _has_spares(rung: Scored, size: int) -> bool:
@@ -151,5 +192,5 @@ def _merged(rung: Scored, criterion: Criterion) -> Scored:
 
 def _after_passes(mixture: Mixture, candidates: Tensor | None, criterion: Criterion) -> Scored:
     penalty = LogPenalty(path_lambda(mixture, criterion.n_rows, PATH_ROWS))
-    outcome = converge(mixture, criterion.rows, penalty, criterion.floor, RUNG_PASSES, 0, False, candidates)
+    outcome = converge(mixture, criterion.rows, penalty, criterion.floor, RUNG_PASSES, 0, criterion.exact, candidates)
     return criterion.score(outcome.mixture, outcome.candidates)

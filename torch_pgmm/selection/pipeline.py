@@ -56,7 +56,7 @@ def best_fit(
 
     winner = choose(search_structures(rows, plan, seed, observer, start), rows, plan)
 
-    # In log-likelihood: too little to show in a printed score, or in a float32 sum, or beside what the search let go.
+    # The tolerance in log-likelihood is the largest of a printed score's precision, float32's, and the search's.
     usual = max(0.002, 1e-7 * plan.n_rows * len(winner.mixture), winner.min_gain / 50)
     tolerance = usual if tol is None else tol * plan.n_rows
     passes = 0 if observer.is_stopped else max_passes or FINAL_PASSES

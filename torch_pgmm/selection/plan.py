@@ -98,7 +98,9 @@ class Plan:
         return min(MIN_GAIN_OF_LARGE * len(self.floor) * shortfall**2, MOST_MIN_GAIN)
 
     def criterion(self, rows: Rows, floor: Tensor | None = None) -> Criterion:
-        return Criterion(rows, self.floor if floor is None else floor, self.rules.criterion, self.repeats)
+        return Criterion(
+            rows, self.floor if floor is None else floor, self.rules.criterion, self.repeats, self.rules.exact
+        )
 
     def observations(self, rows: Rows) -> Rows:
         """The rows with their weights divided by the copies that the average observation comes in."""

@@ -13,8 +13,9 @@ from torch_pgmm.em.converge import converge
 from torch_pgmm.em.start import initial_mixture
 from torch_pgmm.runtime.checks import check_memory
 from torch_pgmm.runtime.devices import Random
+from torch_pgmm.selection.budget import Budget
 from torch_pgmm.selection.criterion import Scored
-from torch_pgmm.selection.ladder import FEW_MERGES, climb_ladder
+from torch_pgmm.selection.ladder import FEW_MERGES, Ladder
 from torch_pgmm.selection.moves import (
     Move,
     apply,
@@ -35,7 +36,6 @@ TRIAL_PASSES = 30
 SPLIT_LIMIT, MERGE_LIMIT, NEARLY_PAYS = 0.55, 3.0, 0.2
 DECISIVE = 4.0  # in the score, for each row: a lead over the other structures that no later round will undo
 PATIENCE = 4  # moves of a kind that may fail in a round; the path may take twice as many steps past its best
-BUDGET = 2.5e9  # rows x parameters over all trials, at which a gain of 1 in the score for each row is too little
 MOST_DOUBLED_ROWS = 3072  # with more, the ladder does what a path from twice as many components would
 
 
@@ -60,22 +60,14 @@ class Search:
         self._like, self._plan, self._random, self._observer = like, plan, random, observer or Observer()
         self._limit = min(plan.rules.max_components or len(rows), self.criterion.max_components(like.covariance))
         self._structures, self._start = structures, plan.rules.init if hierarchy is None else hierarchy
-        self._spent = 0.0  # of the budget
-        self._split_share = 0.0  # the largest share of the components whose splits would have paid at once
-        self._is_crowded = False  # whether the path kept nearly all the components that it began with
-        self.last_gain = 0.0  # in the score, by the round with which it ended
-
-    @property
-    def min_gain(self) -> float:
-        """The gain in score that is not worth another round. It sets the tolerance of the refits too.
-
-        Rows that are far from Gaussian reward new components without end, and show it in that many splits pay at once.
-        So this grows with that share, and with the work done. On a few Gaussian clusters it stays near 0.
-        """
-        return self.criterion.n_rows * min(self._split_share * self._spent, self._plan.most_min_gain)
+        self.budget = Budget(len(rows), self.criterion.n_rows, plan.most_min_gain)
+        self.is_crowded = False  # whether the path of `descend` kept nearly all the components that it began with
+        self.last_gain = 0.0  # in the score, by the last round, if the budget ended the search while splits still paid
+        self._n_paying_splits = 0  # in the last round
 
     def from_scratch(self) -> Scored:
-        return self.improve(_best(self.descend()).mixture)
+        best = _best(self.descend())
+        return self.improve(best.mixture, self.is_crowded)
 
     def descend(self, start: Mixture | None = None) -> list[Scored]:
         """The mixtures on a path from `start`; or from many components, and from twice as many if nearly all stay."""
@@ -90,7 +82,7 @@ class Search:
             if len((best := _best(results)).mixture) <= CROWDED * size or not self._tries_single_moves(best):
                 break
             results += self._scored_path(size := min(2 * size, self._limit))
-        self._is_crowded = n_distinct >= MOST_DOUBLED_ROWS and len(_best(results).mixture) > CROWDED * size
+        self.is_crowded = n_distinct >= MOST_DOUBLED_ROWS and len(_best(results).mixture) > CROWDED * size
         return results
 
     def improve(self, start: Mixture, is_crowded: bool = False) -> Scored:
@@ -98,44 +90,46 @@ class Search:
 
         A start that `is_crowded` is suspected of having too few components, whatever it shows.
         """
-        if is_crowded or self._is_crowded or 2 * len(start) > first_size(start, len(self.criterion.rows)):
-            return self._rounds(self._climb(start, is_crowded or self._is_crowded) or start)
+        if is_crowded or 2 * len(start) > first_size(start, len(self.criterion.rows)):
+            return self._rounds(self._climb(start, is_crowded) or start, is_crowded)
         best = self._rounds(start)  # what a few components miss, a split mends sooner than a ladder as a rule
-        return self._rounds(rung) if (rung := self._climb(best.mixture, False)) else best
+        return self._rounds(rung) if (rung := self._climb(best.mixture)) else best
 
-    def _climb(self, start: Mixture, is_crowded: bool) -> Mixture | None:
-        if self._observer.is_stopped:
-            return None
-        options = (self._structures, self._limit, self._random, self._observer.on_rung)
-        return climb_ladder(start, self.criterion, *options, is_crowded, is_thorough=self._plan.is_large)
+    def _climb(self, start: Mixture, is_crowded: bool = False) -> Mixture | None:
+        ladder = Ladder(
+            self.criterion, self._structures, self._limit, self._plan.is_large, self._random, self._observer
+        )
+        return ladder.climb(start, is_crowded)
 
-    def _rounds(self, start: Mixture) -> Scored:
-        """Until one gains too little."""
+    def _rounds(self, start: Mixture, is_crowded: bool = False) -> Scored:
+        """Until one gains too little. A crowded start is about to change much, so it begins with all moves at once."""
         if len(start) > MANY_COMPONENTS:  # each round now costs too much to be spent on the last few moves
-            self._split_share, self._spent = 1.0, max(self._spent, 1.0)
-        best = self.refit(start, passes=PATH_PASSES if self._is_crowded else TRIAL_PASSES)  # it is about to change
+            self.budget.exhaust()
+        best = self.refit(start, passes=PATH_PASSES if is_crowded else TRIAL_PASSES)
         while len(best.mixture) > self._limit:
             merges = disjoint(propose_merges(best, self.criterion))
             best = self.refit(apply(best.mixture, merges[: 1 + (len(best.mixture) - self._limit) // 8]))
         self._observer.on_scored(best, 0.0, is_followed=True)
-        self.last_gain = 0.0
-        if self._is_crowded and self._tries_single_moves(best):  # this shows whether they are worth their trials
-            self._spend(best.mixture)
+        if is_crowded and self._tries_single_moves(best):
+            self.budget.note_trial(best.mixture)
             best = self._all_moves(best)
+        gains = [0.0]
         while not self._observer.is_stopped:
-            before, gain_before = best, self.last_gain
+            before = best
             best = self._single_moves(best) if self._tries_single_moves(best) else self._all_moves(best)
-            self.last_gain = before.score - best.score
+            gains.append(before.score - best.score)
             # The gains of large real data go up and down, so there it takes two poor rounds to show the end.
-            gain = max(self.last_gain, gain_before) if self._plan.is_large and self.last_gain else self.last_gain
+            gain = max(gains[-2:]) if self._plan.is_large and gains[-1] else gains[-1]
             # A spare component costs little in the score, and yet the count is what the search is for.
-            if gain <= self.min_gain and len(best.mixture) > (1 - FEW_MERGES) * len(before.mixture) - 1:
+            if gain <= self.budget.min_gain and len(best.mixture) > (1 - FEW_MERGES) * len(before.mixture) - 1:
                 break
+        is_growing = self._n_paying_splits > 2 + len(best.mixture) / 100 and len(best.mixture) < self._limit
+        self.last_gain = gains[-1] * is_growing
         return best
 
     def refit(self, start: Mixture, candidates: Tensor | None = None, passes: int = TRIAL_PASSES) -> Scored:
         rows, floor, tolerance = self.criterion.rows, self.criterion.floor, self._tolerance(start)
-        outcome = converge(start, rows, LogPenalty(0), floor, passes, tolerance, self._plan.rules.exact, candidates)
+        outcome = converge(start, rows, LogPenalty(0), floor, passes, tolerance, self.criterion.exact, candidates)
         return self.criterion.score(outcome.mixture, outcome.candidates)
 
     def _scored_path(self, start: Mixture | int) -> list[Scored]:
@@ -161,9 +155,9 @@ class Search:
             best = _best(results)
             if is_sample and len(results) == 1 and len(best.mixture) > CROWDED * size and size < self._limit:
                 break  # the start was too small, so the way leads up
-            if is_sample and len(results) == 1 and 2 * len(best.mixture) > size:  # it may have been
-                self._spend(best.mixture)
-                self._splits(best, quick=True)  # which shows in `min_gain`
+            if is_sample and len(results) == 1 and 2 * len(best.mixture) > size:  # it may have been too small
+                self.budget.note_trial(best.mixture)
+                self._splits(best, quick=True)  # only so that the budget learns how many pay
             n_misses = len(results) - 1 - [scored.score for scored in results].index(best.score)
             # A sample's own noise is half a price for each component. Its steps are costly to score, so the next one
             # is foreseen: EM seldom makes up half of what a merge loses.
@@ -177,7 +171,7 @@ class Search:
     def _tries_single_moves(self, best: Scored) -> bool:
         """Whether a single move, which gains about the price of a component, is worth a trial of its own."""
         price = self.criterion.typical_price(best.mixture.parameters_each)
-        return self.min_gain < price and len(best.mixture) <= MANY_COMPONENTS and not self._observer.is_stopped
+        return self.budget.min_gain < price and len(best.mixture) <= MANY_COMPONENTS and not self._observer.is_stopped
 
     def _all_moves(self, best: Scored) -> Scored:
         """A round of all the merges and splits that pay, at once; failing that, of those that pay well."""
@@ -194,7 +188,7 @@ class Search:
         if (better := self._moved(best, moves)) is not best:
             return better
         surest = sorted(moves, key=lambda move: move.change)[: len(moves) // 3]
-        is_worthwhile = -sum(move.change for move in surest) > self.min_gain
+        is_worthwhile = -sum(move.change for move in surest) > self.budget.min_gain
         return self._moved(best, surest) if is_worthwhile else best
 
     def _single_moves(self, best: Scored) -> Scored:
@@ -238,8 +232,8 @@ class Search:
 
     def _splits(self, best: Scored, quick: bool) -> list[Move]:
         splits = propose_splits(best, self.criterion, self._random, quick)
-        n_paying = sum(move.relative_change < NEARLY_PAYS for move in splits[1:])  # one alone is no sign
-        self._split_share = max(self._split_share, n_paying / len(best.mixture))
+        self._n_paying_splits = sum(move.relative_change < NEARLY_PAYS for move in splits)
+        self.budget.note_splits(self._n_paying_splits, len(best.mixture))
         return splits
 
     def _moved(self, best: Scored, moves: list[Move]) -> Scored:
@@ -247,20 +241,17 @@ class Search:
 
     def _trial(self, best: Scored, start: Mixture, candidates: Tensor | None = None) -> Scored:
         """The refit of `start` if it wins. One of the same size must win by more than further passes would give."""
-        self._spend(start)
+        self.budget.note_trial(start)
         trial = self.refit(start, candidates)
         is_same_size = trial.mixture.n_parameters == best.mixture.n_parameters
         wins = trial.score < best.score - is_same_size * 4 * self._tolerance(start)
         self._observer.on_scored(trial, 0.0, is_followed=wins)
         return trial if wins else best
 
-    def _spend(self, mixture: Mixture) -> None:
-        self._spent += len(self.criterion.rows) * mixture.n_parameters / BUDGET
-
     def _tolerance(self, mixture: Mixture) -> float:
         """In log-likelihood: small beside a price and beside `min_gain`, and above a float32 sum's rounding."""
         of_price = 0.004 * self.criterion.typical_price(mixture.parameters_each) * max(len(mixture) / 8, 1)
-        return max(of_price, self.min_gain / 12, 1e-6 * self.criterion.n_rows)
+        return max(of_price, self.budget.min_gain / 12, 1e-6 * self.criterion.n_rows)
 
 
 def _best(results: list[Scored]) -> Scored:

@@ -1,6 +1,5 @@
 """Carries out a plan: each covariance structure walks its path, and those that may win are improved."""
 
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -36,25 +35,29 @@ def search_structures(
     for name in plan.structures:
         if plan.surcharge(name, searches.best_full) >= 1 or (searches.contenders and observer.is_stopped):
             continue
-        # Where there are others, one that does not fit in memory sits out.
-        with suppress(*[MemoryError] * (len(plan.structures) > 1)):
+        try:
             if incumbent is not None and name == incumbent.covariance.name:
                 searches.add_as_it_stands(incumbent)
+            elif name == "full" and (best := searches.descend(name, None, start)):
+                searches.improve(best)  # at once, since the others' surcharges depend on it
             elif name == "lowrank" and plan.rules.rank is None:
                 searches.descend_low_ranks()
-            elif name != "full":
+            else:
                 searches.descend(name, plan.rules.rank if name == "lowrank" else None, start or searches.many_as(name))
-            elif best := searches.descend(name, None, start):
-                searches.improve(best)  # at once, since the others' surcharges depend on it
+        except MemoryError:  # where there are others, a structure that does not fit sits out
+            if len(plan.structures) == 1:
+                raise
         if searches.has_many and plan.rules.covariance is None:  # the structures that suit those have competed
             break
     if not searches.contenders:
         raise MemoryError("No covariance structure fits in memory: lower max_components, or use fewer columns.")
     leaders = searches.leaders()
-    behind = deficits(leaders, rows, plan) if plan.rules.covariance == "auto" else [0.0]
-    for leader, deficit in zip(leaders, behind, strict=False):
-        if deficit < IN_REACH:
-            searches.improve(leader)
+    if plan.rules.covariance == "auto":
+        leaders = [
+            each for each, deficit in zip(leaders, deficits(leaders, rows, plan), strict=True) if deficit < IN_REACH
+        ]
+    for leader in leaders if plan.rules.covariance == "auto" else leaders[:1]:
+        searches.improve(leader)
     return [each for each in searches.contenders if len(each.mixture) <= (plan.rules.max_components or np.inf)]
 
 
@@ -114,7 +117,7 @@ class _Searches:
 
     def improve(self, leader: Contender) -> None:
         if search := self._unimproved.pop(leader.structure, None):
-            improved = self._add(leader.structure[0], search, [search.improve(leader.mixture)])
+            improved = self._add(leader.structure[0], search, [search.improve(leader.mixture, search.is_crowded)])
             # On scarce rows a mixture of another size may yet win the vote.
             if improved and (not self._plan.scarcity or len(improved[0].mixture) == len(leader.mixture)):
                 self.contenders = [each for each in self.contenders if each is not leader]
@@ -135,7 +138,7 @@ class _Searches:
                 continue
             saved = len(mixture) * (1 + d + d * (d + 1) // 2) - 1 - mixture.n_parameters
             score, charge = scored.score + surcharge * saved * per_parameter, mixture.n_parameters * per_parameter
-            ending = (search.min_gain, search.last_gain, scored.candidates)
+            ending = (search.budget.min_gain, search.last_gain, scored.candidates)
             added.append(Contender(mixture, score, charge, 1 - surcharge, *ending))
         self.contenders += added
         return added

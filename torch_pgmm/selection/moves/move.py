@@ -15,7 +15,7 @@ class Move:
     removed: tuple[int, ...]
     added: Mixture
     change: float  # the estimated change of the score, before EM lets the other components adjust
-    price: float  # of the one component gained or lost: the scale on which `change` is large or small
+    price: float  # the scale on which `change` is large: a component's price, and for a merge what EM may recover too
 
     @property
     def relative_change(self) -> float:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_pgmm.density.covariance import STRUCTURES, Full
 from torch_pgmm.density.mixture import Mixture
+from torch_pgmm.em.steps import e_step
 from torch_pgmm.em.truncation import TruncatedEStep
 from torch_pgmm.selection.criterion import Criterion
 
@@ -29,8 +30,8 @@ def restructured(
 
     With the responsibilities held, -2 log L is sum_k n_k log det Sigma_k and a constant, so one E-step judges all.
     """
-    e_step, as_full = TruncatedEStep(candidates, len(mixture)), Full.from_matrices(mixture.covariance.matrices())
-    statistics = e_step(replace(mixture, covariance=as_full), criterion.rows)
+    truncated, as_full = TruncatedEStep(candidates, len(mixture)), Full.from_matrices(mixture.covariance.matrices())
+    statistics = (e_step if criterion.exact else truncated)(replace(mixture, covariance=as_full), criterion.rows)
     counts, options, scores = statistics.counts, {}, {}
     for name in names:
         like = STRUCTURES[name].from_variances(mixture.covariance.variances())
@@ -39,4 +40,4 @@ def restructured(
         scores[name] = float(counts @ covariance.log_det()) + criterion.charge(options[name])
         scores[name] -= (allowances or {}).get(name, 0.0)
     best, second = sorted(names, key=scores.__getitem__)[:2]
-    return Restructured(options[best], e_step.candidates, scores[second] - scores[best])
+    return Restructured(options[best], truncated.candidates, scores[second] - scores[best])

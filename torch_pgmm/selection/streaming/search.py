@@ -82,7 +82,8 @@ class StreamingSearch(OnlineEM):
         asked = Rules(self.criterion, self.penalty, self.max_components, self.init, shrinkage=self.shrinkage)
         self._rules = replace(asked, exact=self.exact, min_variance=self.min_variance)
         if self.chooses_structure is None:
-            self.chooses_structure, self.tries_graph = type(initial.covariance) in (Full, Pooled), asked.allow_the_graph
+            self.chooses_structure = type(initial.covariance) in (Full, Pooled)
+        self.tries_graph &= asked.allow_the_graph or not self.is_live  # a job has its own rule for shrinkage
         if self.half_life is not None:
             checks.check_number("half_life", self.half_life, positive=True)
         self._half_life = self.half_life or math.inf
@@ -95,6 +96,7 @@ class StreamingSearch(OnlineEM):
         self.by_size: dict[int, Mixture] = {}  # the last mixture of each size that a review ended on
         self.graph_fit: Fitted | None = None  # what the last review found, if that was on the graph
         self.last_gain = 0.0  # in the score for each row, by the last round of the last review
+        self.filled_weight = 0.0  # of the rows with fill values that a job kept from its pass
         self.is_regrouped = False  # whether the groups were made anew since an engine last looked
 
     @property
@@ -178,7 +180,7 @@ class StreamingSearch(OnlineEM):
             own["prequential"] = prequential.state() | {
                 "mixture": {} if prequential.view.is_plain else self.mixture.state()
             }
-        return {**super().state(), **own, "capacity": self.capacity}
+        return {**super().state(), **own, "capacity": self.capacity, "filled_weight": self.filled_weight}
 
     def restore(self, state: dict[str, Any]) -> None:
         """Earlier formats lack some parts."""
@@ -191,7 +193,7 @@ class StreamingSearch(OnlineEM):
         self._prior = Shrinkage(**state["prior"]) if state.get("prior") else None
         self._schedule, self.lam = ReviewSchedule(**state["schedule"]), state["lam"]
         self.by_size = {len(saved["weights"]): Mixture.from_state(saved) for saved in state["by_size"]}
-        self.last_gain = state.get("last_gain", 0.0)
+        self.last_gain, self.filled_weight = state.get("last_gain", 0.0), state.get("filled_weight", 0.0)
         if self._prequential:
             self._prequential.separate(self.mixture, None)
             if scores:
@@ -211,7 +213,7 @@ class StreamingSearch(OnlineEM):
         return HostBatch(rows.to(CPU), rarities, scores, weights)
 
     def _prepare(self, rows: Rows, active: bool) -> tuple[bool, bool]:
-        """Add the batch to the reservoir, and review the components if that is due."""
+        """Add the batch to the reservoir, and review the components if that is due: this is where the search runs."""
         with self.ranks.failing_together():
             message = self._message(self._batch, active)
         messages = self.ranks.gather(message)

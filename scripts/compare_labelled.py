@@ -24,7 +24,7 @@ from studies.embeddings import LONG_TAILS, classes_found, with_small_topics
 import torch_pgmm as pgmm
 
 FAMILIES = ["cytometry", "tcells", "blobs", "shapes", "umap", "features", "tables", "more_tables"]
-FAMILIES += ["text", "deep", "single_cell", "anomalies"]
+FAMILIES += ["unseen_tables", "text", "deep", "single_cell", "anomalies"]
 PEERS = {
     "hdbscan": "HDBSCAN",
     "hdbscan_tuned": "HDBSCAN, tuned",

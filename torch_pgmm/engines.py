@@ -112,10 +112,10 @@ class Engine:
         try:
             yield em
         finally:
-            self._publish(held, has_moved=em.mixture is not before)
+            self._update_model(held, has_moved=em.mixture is not before)
             self._followed = snapshot_of(self.model).mixture.means
 
-    def _publish(self, held: Snapshot, has_moved: bool) -> None:
+    def _update_model(self, held: Snapshot, has_moved: bool) -> None:
         """Write what was learnt to the model, which `held` this before."""
         if has_moved:
             self._write(held, Fitted(self._em.mixture), held.clusters)
@@ -214,7 +214,7 @@ class AdaptiveEM(Engine):
     ) -> None:
         super().__init__(model, em_for(model, StreamingSearch, **StreamingSearch.arguments_among(locals())))
 
-    def _publish(self, held: Snapshot, has_moved: bool) -> None:
+    def _update_model(self, held: Snapshot, has_moved: bool) -> None:
         """After a review the clusters are found anew, and keep their numbers where they can."""
         stream = self._em
         is_regrouped, stream.is_regrouped = stream.is_regrouped, False

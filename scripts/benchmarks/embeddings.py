@@ -14,14 +14,14 @@ from benchmarks.results import Record
 from benchmarks.tables import ABSENT, Headline, duration, quotient, significant, table
 from benchmarks.timing import best_time, timed
 
-FEWEST_ROWS, QUICK_ROWS, WARM_UP_ROWS = 20_000, 2000, 300
+LARGE_SET_ROWS, QUICK_ROWS, WARM_UP_ROWS = 20_000, 2000, 300
 TIME_LIMIT, REPEATS, REPEAT_SECONDS = 45, 3, 2.0
 
 
 def measure(options: Options) -> Record:
     measured = {}
     for path in sorted(Path(os.environ.get("PGMM_DATA_DIR", ""), "labelled", "umap").glob("*.npz")):
-        if (n_rows := len(np.load(path)["x"])) < FEWEST_ROWS:
+        if (n_rows := len(np.load(path)["x"])) < LARGE_SET_ROWS:
             continue
         data = {"path": str(path), "n_rows": QUICK_ROWS if options.quick else n_rows}
         case = {"ours": run_isolated(time_select, options, TIME_LIMIT, **data, device=options.device)}

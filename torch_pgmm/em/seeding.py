@@ -15,7 +15,7 @@ GROWTH = 1.35  # of the number of centres, at each level. Splitting only the bes
 # The tree grows to this multiple of the centres wanted before it joins, and then takes this many rounds of far rows
 # as seeds. Of 400 clusters in 40 columns it finds 311 with neither, 344 with the first, and all with both.
 OVERSHOOT, RESEEDINGS = 1.15, 2
-FEWEST_ROWS, ROWS_PER_CENTRE = 16384, 32  # in the sample of a level: enough to tell a true split from chance
+LEAST_LEVEL_ROWS, ROWS_PER_CENTRE = 16384, 32  # in the sample of a level: enough to tell a true split from chance
 FARTHEST = 1e12  # in the points' scale, so that sums of squares stay within float32
 
 
@@ -35,7 +35,9 @@ def _grow(points: Tensor, weights: Tensor, n_centres: int, random: Random) -> Te
     """Splits to more centres than are wanted, and joins back: an early split may have cut a cluster in two."""
 
     def sample(size: int) -> tuple[Tensor, Tensor]:
-        drawn, factors = draw(len(points), weights, max(FEWEST_ROWS, ROWS_PER_CENTRE * size), random, points.device)
+        drawn, factors = draw(
+            len(points), weights, max(LEAST_LEVEL_ROWS, ROWS_PER_CENTRE * size), random, points.device
+        )
         return points[drawn], weights[drawn] * factors.to(weights.dtype)
 
     centres, most = _spread_seeds(*sample(ROOT_SEEDS), ROOT_SEEDS, random), math.ceil(OVERSHOOT * n_centres)

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch_pgmm.density.mixture import Mixture
 from torch_pgmm.density.penalties import LogPenalty
 from torch_pgmm.density.rows import Rows
-from torch_pgmm.em.seeding import FEWEST_ROWS, MOST_SEEDS, ROWS_PER_CENTRE, k_means
+from torch_pgmm.em.seeding import LEAST_LEVEL_ROWS, MOST_SEEDS, ROWS_PER_CENTRE, k_means
 from torch_pgmm.em.steps import m_step
 from torch_pgmm.em.truncation import labelled_statistics
 from torch_pgmm.runtime.devices import Random, median
@@ -30,7 +30,7 @@ def initial_mixture(
     structure, rank = type(like.covariance), like.covariance.rank
     n_rows = start_rows(n_components, rows.n_features)
     if n_components > MOST_SEEDS:
-        n_rows = min(n_rows, max(FEWEST_ROWS, n_components * max(ROWS_PER_CENTRE, 4 * like.covariance.min_rows)))
+        n_rows = min(n_rows, max(LEAST_LEVEL_ROWS, n_components * max(ROWS_PER_CENTRE, 4 * like.covariance.min_rows)))
     rows = rows.subsample(n_rows, random).distinct()
     (values, centre, scale), weights = _located(rows, floor), rows.all_weights()
     if structure.is_isotropic:  # the columns' units matter to it

@@ -1,3 +1,4 @@
+import gc
 import multiprocessing
 import os
 from concurrent.futures import ProcessPoolExecutor
@@ -23,9 +24,15 @@ def pytest_addoption(parser):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
+    # The longest tests go first, so that no worker is left alone with one at the end.
+    items.sort(key=lambda item: item.path.name not in ("test_distributed.py", "test_packaging.py"))
     for item in items:
         if "device" in item.fixturenames:
             item.add_marker("device")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # what has been imported stays, so the collector need not look at it
 
 
 @pytest.fixture

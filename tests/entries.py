@@ -1,7 +1,7 @@
 """Every public entry as a function of a device. Each returns tensors that should be about the same on any."""
 
 import tempfile
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import torch
@@ -109,8 +109,13 @@ ENTRIES = {
 }
 
 
+@cache
+def on_the_cpu(name):
+    return ENTRIES[name](torch.device("cpu"))
+
+
 def assert_as_on_the_cpu(name, device):
     results = ENTRIES[name](device)
     assert {result.device for result in results} == {device}
-    for result, expected in zip(results, ENTRIES[name](torch.device("cpu")), strict=True):
+    for result, expected in zip(results, on_the_cpu(name), strict=True):
         torch.testing.assert_close(result.detach().cpu(), expected.detach(), rtol=0.01, atol=0.01)

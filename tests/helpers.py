@@ -39,8 +39,9 @@ def mixture_of(model):
 
 
 def naive_log_joint(model, x):
-    components = MultivariateNormal(model.means.cpu().double(), model.covariances.cpu().double())
-    return components.log_prob(x.cpu().double().unsqueeze(-2)) + model.weights.cpu().double().log()
+    rows, means, covariances = (part.cpu().double() for part in (x, model.means, model.covariances))
+    components = map(MultivariateNormal, means, covariances)  # one at a time, which is faster than broadcasting
+    return torch.stack([one.log_prob(rows) for one in components], -1) + model.weights.cpu().double().log()
 
 
 def assert_same_model(first, second, tolerance=0.0):

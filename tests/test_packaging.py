@@ -19,12 +19,13 @@ HOSTILE_FLAGS = {
     "LDFLAGS": "-ffast-math",
 }
 IS_RIGHT = """
-import sys, torch
+import sys, torch, torch_pgmm
 from torch_pgmm.datasets import example_two
 from torch_pgmm.kernels import fused
 assert fused.LIBRARY is not None and sys.float_info.min / 2 > 0  # denormal numbers are not flushed
 x = (model := example_two().double()).sample(500, seed=0)
 torch.testing.assert_close(model.log_prob(x), model.distribution().log_prob(x), atol=1e-6, rtol=0)
+torch_pgmm.select(example_two().sample(1000, seed=0)).model.save("model.safetensors")
 """
 
 
@@ -66,11 +67,13 @@ def test_the_installed_command_runs_outside_the_checkout(route, tmp_path):
         target, environment = f"git+{source.as_uri()}", {**environment, "CC": "false", "CXX": "false"}
     run(*pip, "install", *offline, "--target", site, target, env=environment)
     outside = {"cwd": tmp_path, "env": {**environment, "PYTHONPATH": str(site)}}
+    command = ["fit", "example:two", "--out=out"]
     if route == "wheel" and fused.LIBRARY:
         run(sys.executable, "-c", IS_RIGHT, **outside)
+        command = ["show", "model.safetensors"]  # the other route installs the same Python files, and runs `fit`
     assert (site / "torch_pgmm" / "py.typed").exists()
     assert str(site) in run(sys.executable, "-c", "import torch_pgmm; print(torch_pgmm.__file__)", **outside)
-    done = subprocess.run([site / "bin" / "pgmm", "fit", "example:two", "--out=out", "--json"], **CAPTURED, **outside)
+    done = subprocess.run([site / "bin" / "pgmm", *command, "--json"], **CAPTURED, **outside)
     assert json.loads(done.stdout)["n_components"] == 4
     if route != "wheel":
         assert str(log := site / "torch_pgmm" / "kernels" / "build.log") in done.stderr and "false" in log.read_text()

@@ -2,7 +2,7 @@
 
 import signal
 import sys
-from datetime import timedelta
+from contextlib import redirect_stdout
 from pathlib import Path
 
 import lightning
@@ -13,6 +13,7 @@ from torch.utils.checkpoint import checkpoint
 from torch.utils.data import DataLoader
 
 import torch_pgmm as pgmm
+from torch_pgmm import cli
 from torch_pgmm.datasets import example_two
 from torch_pgmm.jobs.job import open_job
 from torch_pgmm.jobs.settings import Settings
@@ -94,7 +95,6 @@ def terminated_and_resumed(shard, path):
 
 
 def main(folder):
-    dist.init_process_group("gloo", timeout=timedelta(seconds=60))
     rank = dist.get_rank()
     shard = X.tensor_split([700])[rank]
     own_clusters = CLUSTERS[(torch.arange(12_000) % 4 < 1) == (rank == 0)]
@@ -136,4 +136,8 @@ def main(folder):
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+    assert (
+        cli.main(sys.argv[2:]) == 0
+    )  # first, so that the command has to join the ranks itself, and the rest uses its group
+    with redirect_stdout(sys.stderr):  # standard output is the command's
+        main(Path(sys.argv[1]))

@@ -24,15 +24,15 @@ from torch_pgmm.reporting import plots
 from torch_pgmm.runtime import storage
 
 CONFIGS = Path(__file__).parents[2] / "configs"
+DRAW = Figure.draw
 RESULTS = {"model.safetensors", "summary.json", "config.yaml", "clusters.png", "components.png", "path.png"}
 
 
 @pytest.fixture
-def pgmm_(capsys, tmp_path, monkeypatch, request):
+def pgmm_(capsys, tmp_path, monkeypatch, few_pictures):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("torch_pgmm.selection.stability.N_RESAMPLES", 1)
-    if "few_pictures" not in request.fixturenames:  # drawing takes most of a small command's time
-        monkeypatch.setattr(Figure, "draw", lambda *arguments: None)
+    monkeypatch.setattr(Figure, "draw", lambda *arguments: None)  # drawing takes most of a small command's time
     frame = pd.DataFrame(blobs(200).numpy(), columns=["=1+1", "$x_{$"])
     frame.assign(id=[f"=row{index}" for index in range(200)]).to_csv("data.csv", index=False)
 
@@ -47,8 +47,10 @@ def results_in(folder):
     return {name: Path(folder, name).read_bytes() for name in RESULTS}
 
 
-def test_fit_show_predict_and_sample(pgmm_, few_pictures):
-    printed = pgmm_("fit", "data.csv", "--out", "out", "--json")
+def test_fit_show_predict_and_sample(pgmm_, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(Figure, "draw", DRAW)
+        printed = pgmm_("fit", "data.csv", "--out", "out", "--json")
     summary, model = json.loads(printed.out), pgmm.load("out/model.safetensors")
     assert "'id'" in printed.err or '"id"' in printed.err
     assert {path.name for path in Path("out").iterdir()} == {*RESULTS, "tensorboard"}
@@ -216,9 +218,9 @@ def test_the_configs_run(config, pgmm_):
 
 
 def test_the_drift_config_shows_clusters_come_and_go(pgmm_):
-    pgmm_("fit", "--config", CONFIGS / "drift.yaml", "--out=out")
+    pgmm_("fit", "--config", CONFIGS / "drift.yaml", "--out=out", "--batch-size=2000")
     counts = events(Path("out")).Scalars("n_components")
-    steps_per_stage = 40_000 / 375
+    steps_per_stage = 40_000 / 2000
     assert [[e.value for e in counts if e.step < stage * steps_per_stage - 2][-1] for stage in range(1, 6)] == [
         2,
         3,

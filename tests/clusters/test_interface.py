@@ -131,7 +131,7 @@ def test_a_streams_clusters_keep_their_numbers():
     assert_same_clusters(resumed.model, model)
 
 
-def test_tensorboard_follows_the_clusters_of_a_stream(tmp_path):
+def test_tensorboard_follows_the_clusters_of_a_stream(tmp_path, few_pictures):
     rng = np.random.default_rng(0)
     batches = [torch.from_numpy(rng.gamma(2, size=(300, 1)) + shift) for shift in (0, 0, 50, 50)]
     pgmm.select(iter(batches), batch_size=300, log_dir=tmp_path)

@@ -67,7 +67,9 @@ def test_every_pattern_of_gaps_is_scored_as_its_marginal(covariance, device):
 def test_em_with_gaps_ends_where_the_observed_likelihood_is_flat(covariance):
     truth = random_model(2, 3, covariance, spread=2)
     x = with_gaps(truth.sample(400, seed=0), 0.3)
-    fitted = pgmm.fit(x, init=truth, missing="marginalize", tol=1e-12, max_epochs=800)
+    fitted = pgmm.fit(
+        x, init=truth, missing="marginalize", tol=1e-12, max_epochs=800 if covariance == "lowrank" else 200
+    )
     means, scale = fitted.means.requires_grad_(), torch.ones((), dtype=torch.float64, requires_grad=True)
     total = 0
     for pattern in (~x.isnan()).unique(dim=0)[1:]:

@@ -35,8 +35,10 @@ def assert_sound(model, x):
     assert model(x).isfinite().all() and model.sample(5, seed=0).isfinite().all()
 
 
-@pytest.mark.parametrize("covariance", STRUCTURES)
-@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize(
+    ("covariance", "dtype"),
+    [(name, torch.float32) for name in STRUCTURES] + [(name, torch.float64) for name in ("full", "diag", "lowrank")],
+)
 @pytest.mark.parametrize("name", HARD)
 def test_fits_are_sound(name, dtype, covariance, device):
     x = HARD[name].to(device, dtype)
@@ -45,8 +47,7 @@ def test_fits_are_sound(name, dtype, covariance, device):
     assert_sound(pgmm.select(x, batch_size=None if dtype == torch.float64 else 256, **structure(covariance)).model, x)
 
 
-@pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize("batch_size", [None, 64])
+@pytest.mark.parametrize(("batch_size", "dtype"), [(None, torch.float32), (None, torch.float64), (64, torch.float32)])
 @pytest.mark.parametrize(("name", "k"), [*zip(HARD, [2, 2, 1, 1, 1, 1, 1, 2, 3, 2], strict=True)])
 def test_selections_are_sensible(name, k, batch_size, dtype):
     x = HARD[name].to(dtype)

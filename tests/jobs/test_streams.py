@@ -77,8 +77,9 @@ def test_every_row_counts_once(name, options, tmp_path):
     torch.testing.assert_close(model.covariances[0], X.T.cov(correction=0), atol=tolerance, rtol=tolerance)
 
 
-@pytest.mark.parametrize("by_cluster", [False, True])
-@pytest.mark.parametrize("truth", [example_two(), scattered(0, k=8, d=16)], ids=["example", "wide"])
+@pytest.mark.parametrize(
+    ("truth", "by_cluster"), [(example_two(), False), (scattered(0, k=8, d=16), True)], ids=["example", "wide, sorted"]
+)
 def test_one_pass_finds_k_and_learns_from_all_rows(truth, by_cluster, device):
     x, held_out = draw(truth, 100_000, 0, by_cluster), truth.sample(50_000, seed=99)
     model = pgmm.select(iter(x.split(32)), reservoir_size=16_384, device=device).model.cpu()

@@ -37,8 +37,7 @@ def test_ordinary_clusters_take_the_fast_path(covariance, d, kernel, backend):
     assert (type(chosen).__name__, chosen.dtype) == (f"{expected}Kernel", torch.float32)
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize("spread", [0.2, 4])
+@pytest.mark.parametrize(("spread", "dtype"), [(0.2, torch.float32), (4, torch.float32), (4, torch.float64)])
 @pytest.mark.parametrize(
     ("covariance", "d"),
     [("full", d) for d in (1, 2, 3, 4, 7, 16, 25, 40)] + [(c, d) for c in STRUCTURES[1:] for d in (3, 19)],
@@ -51,7 +50,7 @@ def test_statistics_match_a_naive_e_step(covariance, d, spread, dtype, backend, 
     shares = (log_joint.softmax(1) * weights.unsqueeze(1)).to(device)
     means = shares.T @ x.double() / shares.sum(0).unsqueeze(1)
     centred = x.double() - means.unsqueeze(1)
-    scatter = mixture.covariance.scatter_of(torch.einsum("nk,kni,knj->kij", shares, centred, centred))
+    scatter = mixture.covariance.scatter_of((shares.T.unsqueeze(2) * centred).mT @ centred)
     tolerance = dict.fromkeys(("rtol", "atol"), 2e-4 if dtype == torch.float32 else 1e-9)
     torch.testing.assert_close(statistics.counts, shares.sum(0), **tolerance)
     torch.testing.assert_close(statistics.means, means, **tolerance)

@@ -28,6 +28,8 @@ RANKS = [1, 2, 3, 4, 5, 16, 17, 32]
 CASES = list(product(["full", "diag", "lowrank"], WIDTHS, [torch.float32, torch.float64], [None]))
 CASES += product(["diag", "lowrank"], [257, 520], [torch.float32], [None])
 CASES += product(["lowrank"], [33, 49], [torch.float32], [16, 17, 32])  # these ranks in float32, for certain
+# A case's place in CASES is its seed. Three widths are tried in float32 alone, since their neighbours cover float64.
+SEEDS = [seed for seed, (_, d, dtype, _) in enumerate(CASES) if dtype == torch.float32 or d not in (10, 48, 256)]
 MOST_VALUES = 400_000  # rows x components x columns, to keep the test quick
 
 
@@ -56,6 +58,12 @@ class Case:
     @cached_property
     def posterior(self):
         return self.log_joint.softmax(0)
+
+    @cached_property
+    def maps(self):
+        if isinstance(covariance := self.mixture.covariance, LowRank):
+            return torch.linalg.solve(covariance.matrices(), covariance.loadings)
+        return None
 
     def slack(self, log_values):
         """What docs/internals/kernels.md promises of a log-density. In float64 it is the reference that limits it."""
@@ -134,7 +142,7 @@ def assert_sums(case, kernel, claims, claim_slack):
         scatter = squares if maps is None else torch.cat([squares.unsqueeze(2), pulls.mT @ (gaps @ maps)], 2)
         return claims.sum(1), pulls.sum(1), scatter
 
-    maps = torch.linalg.solve(covariance.matrices(), covariance.loadings) if isinstance(covariance, LowRank) else None
+    maps = case.maps
     slacks = sums(claim_slack, gaps.abs(), None if maps is None else maps.abs() + 0.1 * maps.abs().amax(1, True))
     for own, expected, slack in zip(found, sums(claims, gaps, maps), slacks, strict=True):
         assert_within(own, expected, slack)
@@ -246,7 +254,7 @@ def libraries(request):
     return [own for name in library.INSTRUCTION_SETS if (own := library.Library(path, name)).instruction_set == name]
 
 
-@pytest.mark.parametrize("seed", range(len(CASES)), ids=lambda seed: "{}-{}-{}".format(*CASES[seed]))
+@pytest.mark.parametrize("seed", SEEDS, ids=lambda seed: "{}-{}-{}".format(*CASES[seed]))
 def test_every_entry_agrees_with_float64(seed, monkeypatch, libraries):
     case = draw_case(seed)
     n_threads = int(case.random.choice([1, 1, 3, 5]))

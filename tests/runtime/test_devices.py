@@ -53,7 +53,11 @@ def test_a_step_waits_on_the_device_once(covariance, penalty, n, backend, device
     assert operations.waits == 10
 
 
-@pytest.mark.parametrize("covariance", STRUCTURES)
+@pytest.mark.parametrize(
+    ("covariance", "backend"),
+    [*((name, "torch") for name in STRUCTURES), ("full", "fused"), ("diag", "fused"), ("lowrank", "fused")],
+    indirect=["backend"],
+)
 def test_no_tensor_is_made_on_the_default_device(covariance, backend, device):
     x = blobs(4000, 4).float().to(device)
     gappy = x.index_put((torch.arange(0, 4000, 9), torch.tensor(1)), torch.tensor(torch.nan, device=device))

@@ -17,6 +17,8 @@ from two_ranks import CLUSTERS, X, start
 
 import torch_pgmm as pgmm
 
+GAPPY = X.index_put((torch.tensor([5, 2900]), torch.tensor(0)), X.new_tensor(torch.nan))
+
 
 def free_port():
     with socket.create_server(("127.0.0.1", 0)) as server:
@@ -55,9 +57,26 @@ def write_partitions(folder, values):
     frame.to_parquet(folder, partition_cols=["day"])
 
 
-def test_shards_of_unequal_length(tmp_path):
+def fit_command(data, *options):
+    return ["fit", data, "--out", data.parent / "out", "--json", *options]
+
+
+def assert_fitted_together(summary, out):
+    model = pgmm.load(out / "model.safetensors")
+    assert [row["row"] for row in summary["oddest_rows"]] == model.outlier_score(GAPPY).topk(5).indices.tolist()
+    assert (summary["n_components"], summary["n_rows"], summary["n_missing"]) == (4, len(X), 2)
+    assert summary["bic"] == pytest.approx(model.bic(GAPPY))
+    assert len(list(out.rglob("events*"))) == 1  # only rank 0 writes
+
+
+def test_the_command_and_shards_of_unequal_length_under_torchrun(tmp_path):
+    """One launch serves both, since starting the processes takes longer than the work."""
+    np.save(tmp_path / "x.npy", GAPPY.numpy())
     write_partitions(tmp_path / "rows", X.numpy())
-    run([*torchrun(), Path(__file__).parents[1] / "two_ranks.py", tmp_path])
+    arguments = fit_command(tmp_path / "x.npy", "--reservoir-size=1024")
+    printed = run([*torchrun(), Path(__file__).parents[1] / "two_ranks.py", tmp_path, *arguments])
+    assert_fitted_together(json.loads(printed), tmp_path / "out")
+
     first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in (0, 1))
     errors = first.pop("errors"), second.pop("errors")
     assert all(errors[0]) and all(errors[1]) and "Row 600" in errors[0][0] and "2 columns" in errors[1][-1]
@@ -82,33 +101,15 @@ def test_shards_of_unequal_length(tmp_path):
     assert models["select reread"].bic(CLUSTERS) == pytest.approx(pgmm.select(CLUSTERS).best.bic, abs=0.1)
 
 
-@pytest.mark.parametrize("launcher", ["devices", "torchrun", "srun"])
-def test_the_command_on_two_processes(launcher, tmp_path):
-    rows = X.clone()
-    rows[[5, 2900], 0] = torch.nan
-    if launcher == "devices":  # each rank reads its own files
-        write_partitions(data := tmp_path / "rows", rows.numpy())
-    else:  # both read the one file
-        np.save(data := tmp_path / "x.npy", rows.numpy())
-    command = [
-        "-m",
-        "torch_pgmm",
-        "fit",
-        data,
-        "--out",
-        tmp_path / "out",
-        "--json",
-        *(["--n-components=4", "--max-epochs=5"] if launcher == "srun" else ["--reservoir-size=1024"]),
-    ]
-    if launcher == "torchrun":
-        summary = json.loads(run([*torchrun(), *command]))
-    elif launcher == "srun":
-        summary = json.loads(srun([sys.executable, *command], 2))
-    else:
-        summary = json.loads(srun([sys.executable, *command, "--devices=2", "--id-column=day"], 1))
-        assert all(row["id"] == str(row["row"] // 700) for row in summary["oddest_rows"])
-    model = pgmm.load(tmp_path / "out" / "model.safetensors")
-    assert [row["row"] for row in summary["oddest_rows"]] == model.outlier_score(rows).topk(5).indices.tolist()
-    assert (summary["n_components"], summary["n_rows"], summary["n_missing"]) == (4, len(X), 2)
-    assert summary["bic"] == pytest.approx(model.bic(rows))
-    assert len(list((tmp_path / "out").rglob("events*"))) == 1  # only rank 0 writes
+def test_the_command_starts_a_second_process_and_each_reads_its_own_files(tmp_path):
+    write_partitions(tmp_path / "rows", GAPPY.numpy())
+    arguments = fit_command(tmp_path / "rows", "--reservoir-size=1024", "--devices=2", "--id-column=day")
+    summary = json.loads(srun([sys.executable, "-m", "torch_pgmm", *arguments], 1))
+    assert all(row["id"] == str(row["row"] // 700) for row in summary["oddest_rows"])
+    assert_fitted_together(summary, tmp_path / "out")
+
+
+def test_the_command_under_srun(tmp_path):
+    np.save(tmp_path / "x.npy", GAPPY.numpy())
+    arguments = fit_command(tmp_path / "x.npy", "--n-components=4", "--max-epochs=5")
+    assert_fitted_together(json.loads(srun([sys.executable, "-m", "torch_pgmm", *arguments], 2)), tmp_path / "out")

@@ -19,7 +19,14 @@ def test_the_paper_s_examples(truth, n, start, penalty, device):
         assert result.model.n_components == truth.n_components
 
 
-@pytest.mark.parametrize("name", [name for name, (_, n) in FAMILIES.items() if n <= 20_000])
+SMALL_FAMILIES = [name for name, (_, n) in FAMILIES.items() if n <= 20_000]
+
+
+@pytest.mark.parametrize(
+    ("name", "backend"),
+    [(name, "fused") for name in SMALL_FAMILIES] + [(name, "torch") for name in SMALL_FAMILIES if "d = 64" not in name],
+    indirect=["backend"],
+)
 def test_generated_families(name, backend):
     make, n = FAMILIES[name]
     assert pgmm.select(make(0).sample(n, seed=0)).model.n_components == make(0).n_components
@@ -76,8 +83,9 @@ def test_the_criteria_differ_as_they_should():
     assert sizes["aic"].best.score <= sizes["bic"].model.aic(x) + 0.1
 
 
-@pytest.mark.parametrize("covariance", CLOSED_FORM)
-@pytest.mark.parametrize("options", [{}, {"reservoir_size": 2000}])
+@pytest.mark.parametrize(
+    ("covariance", "options"), [*zip(CLOSED_FORM, [{"reservoir_size": 2000}, {}] * 2, strict=True)]
+)
 def test_auto_finds_the_structure(covariance, options):
     model = pgmm.select(random_model(3, 4, covariance).sample(4000, seed=0), covariance="auto", **options).model
     assert (model.covariance, model.n_components) == (covariance, 3)

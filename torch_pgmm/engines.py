@@ -6,11 +6,13 @@ from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torch_pgmm.buffers import Snapshot, restore, snapshot_of
 from torch_pgmm.clusters import Clusters, follow_clusters, surviving_clusters
 from torch_pgmm.data.frames import names_in
+from torch_pgmm.data.inputs import warn_caller
 from torch_pgmm.density.rows import Rows
 from torch_pgmm.em.full_batch import BatchEM
 from torch_pgmm.em.online import OnlineEM
@@ -62,6 +64,8 @@ class Engine:
             if not em.in_lockstep and not isinstance(batch, Rows):  # those were checked as they were read
                 em.check(rows)
             is_new = not em.is_fitted and self.model.columns is None
+            if not em.progress.n_steps and em.dtype != rows.values.dtype == torch.float64:
+                _warn_if_rounded_away(rows.values)
             em.step(rows)
         if is_new and len(rows):  # later frames are matched to the first
             self.model.columns = names_in(batch, sample_weight)
@@ -130,6 +134,15 @@ class Engine:
             clusters = surviving_clusters(learnt.groups, held.groups, clusters)
         restore(self.model, replace(learnt, clusters=clusters))
         return learnt
+
+
+def _warn_if_rounded_away(values: Tensor) -> None:
+    """For float64 rows that a float32 model is to learn."""
+    if (
+        len(values) > 1
+        and (spreads := values.std(0)).where(spreads > 0, math.inf).lt(1e-5 * values.mean(0).abs()).any()
+    ):
+        warn_caller(["A column's values are too large beside their spread for a float32 model: use model.double()."])
 
 
 class StochasticEM(Engine):

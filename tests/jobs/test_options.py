@@ -95,3 +95,19 @@ def test_an_engine_draws_a_seed_for_none_and_keeps_it(kind):
     for each in (engine, twin):
         each.step(blobs(600, k=3))
     assert torch.equal(engine.model.means, twin.model.means) and engine.model.n_components == 3
+
+
+def test_a_float32_engine_warns_of_rows_that_it_would_round_away(recwarn):
+    x = blobs(300).double()
+    pgmm.StochasticEM(pgmm.PenalizedGMM(2, 2)).step(x)
+    pgmm.StochasticEM(pgmm.PenalizedGMM(2, 2).double()).step(x + 1.7e9)
+    assert not recwarn
+    with pytest.warns(UserWarning, match=r"model\.double"):
+        pgmm.StochasticEM(pgmm.PenalizedGMM(2, 2)).step(x + 1.7e9)
+
+
+def test_errors_name_a_remedy_that_exists_there():
+    with pytest.raises(ValueError, match="pgmm predict"):
+        pgmm.fit(blobs(100), 2).predict("rows.csv")
+    with pytest.raises(ValueError, match="mask="):
+        pgmm.DensityHead(2)(torch.full((3, 2), torch.nan))

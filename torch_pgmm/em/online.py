@@ -107,7 +107,7 @@ class OnlineEM(ABC):
         self.floor = None if self.floor is None else moved(self.floor, self.device, self.mixture.means.dtype)
 
     def check(self, rows: Rows) -> None:
-        checks.check_finite(rows.values, self.missing)
+        checks.check_finite(rows.values, self.missing, remedy='use missing="marginalize" for the model')
         checks.check_magnitude(rows.values, self.dtype)
         if rows.weights is not None:
             checks.check_weights(rows.weights)

@@ -72,7 +72,7 @@ class Learner:
                 self.expects_ignored = True
                 return self.learn(batch, template)
             check_labels(None if labels is None else labels[labels != IGNORED], self.settings.n_classes)
-            checks.check_finite(rows, "error")
+            checks.check_finite(rows, "error", remedy="leave it out with mask=")
             raise ValueError(checks.BAD_BATCH) from None
         return log_joints if log_joints is not None and log_joints.shape[1] == len(rows) else None
 

@@ -1,5 +1,6 @@
 """A caller's rows, as a model takes them."""
 
+import os
 from typing import Any
 
 import torch
@@ -37,6 +38,8 @@ def batch_for(model: MixtureBuffers, batch: Any, sample_weight: Any = None) -> R
 
 def as_input(x: Any, columns: list[str] | None, like: Tensor) -> Tensor:
     """Rows of the width of `like`, on its device, in the wider of the two types."""
+    if isinstance(x, str | os.PathLike):
+        raise ValueError(f"{os.fspath(x)!r} is a path, and a model scores rows: read the file, or use `pgmm predict`.")
     x = checks.as_float_tensor(x if isinstance(x, Tensor) else values_of(x, columns))
     if like.shape[1] == 1 and x.ndim < 2:
         x = x.unsqueeze(-1)

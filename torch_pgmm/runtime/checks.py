@@ -147,7 +147,7 @@ def check_width(rows: Tensor, n_features: int) -> None:
         )
 
 
-def check_finite(rows: Tensor, missing: str, first_row: int = 0) -> None:
+def check_finite(rows: Tensor, missing: str, first_row: int = 0, remedy: str = 'use missing="marginalize"') -> None:
     """Refuse infinities, and NaN unless it is to be marginalised. `rows` is (n, d)."""
     if (rows.nansum() if missing == "marginalize" else rows.sum()).isfinite():
         return
@@ -155,7 +155,7 @@ def check_finite(rows: Tensor, missing: str, first_row: int = 0) -> None:
     for row, column in bad.nonzero()[:1].tolist():
         problem = "infinite: drop the row, or replace the value"
         if rows[row, column].isnan():
-            problem = 'NaN: drop the row, or use missing="marginalize"'
+            problem = f"NaN: drop the row, or {remedy}"
         raise RowError(first_row + row, f", column {column} (counting from 0) is {problem}.")
 
 

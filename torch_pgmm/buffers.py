@@ -180,9 +180,8 @@ class MixtureBuffers(nn.Module):
     def _save_to_state_dict(self, destination: dict[str, Tensor], prefix: str, keep_vars: bool) -> None:
         self._undo_narrowing()
         super()._save_to_state_dict(destination, prefix, keep_vars)
-        destination[prefix + "_layout"] = self._new_layout(
-            self._structure, self._fitted
-        )  # an average may round it down
+        # Made anew, since an average of the buffers may have rounded it down.
+        destination[prefix + "_layout"] = self._new_layout(self._structure, self._fitted)
 
     def _new_layout(self, structure: str, is_fitted: bool) -> Tensor:
         return torch.tensor([FORMAT_VERSION, list(STRUCTURES).index(structure), is_fitted], device=self._means.device)

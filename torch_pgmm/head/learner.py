@@ -28,9 +28,8 @@ REVIEW_STEPS, REVIEW_ROWS = 5, 32  # between reviews: so that the median call is
 YOUNG_SHARE = 1 / 16  # of all rows so far: a review is due sooner if so many are new
 MOST_PIECES, PIECE_ROWS = 8, 96  # a batch that is long for the memory, or for the rows so far, makes several steps
 FULL_OVERLAP, MOST_EXTRA = 1 / 6, 5  # a component that shares this part of its rows forgets 1 + 5 times as fast
-STEADY_ROWS = (
-    16  # but keeps a half-life of so many for each parameter, at which noise costs 0.01 in log-likelihood for a row
-)
+# It still keeps a half-life of so many rows for each parameter, at which noise costs 0.01 in log-likelihood for a row.
+STEADY_ROWS = 16
 RESIDUAL_HALF_LIFE, KEPT_ROWS = 512, 32  # in rows: enough for d variances, and for the rough shape of an absent class
 SCORED_HALF_LIVES = 4  # of the shortest memory: the calls that the scores behind a p-value are drawn from
 

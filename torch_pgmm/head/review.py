@@ -67,9 +67,7 @@ class Review:
     settings: Settings
     host: Host
     random: Random
-    made_groups: np.ndarray = field(
-        default_factory=lambda: np.zeros(0, int)
-    )  # of the components that the move has made
+    made_groups: np.ndarray = field(default_factory=lambda: np.zeros(0, int))  # of the move's new components
     groups: np.ndarray = field(init=False)  # of the components after the move
 
     def penalize(self, n_rows: int, n_new: int) -> None:

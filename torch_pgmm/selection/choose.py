@@ -12,9 +12,8 @@ from torch_pgmm.selection.plan import Plan
 
 # Standard errors behind the best score: up to the first a mixture may be chosen, and up to the second it has a vote.
 AS_GOOD, IN_REACH = 3.0, 7.0
-VOTE_SURCHARGE = (
-    0.5  # of the criterion's charge, added for a vote: real classes are not Gaussian, and earn spare components
-)
+# A share of the criterion's charge that is added for a vote: real classes are not Gaussian, and earn spare components.
+VOTE_SURCHARGE = 0.5
 
 
 @dataclass(frozen=True)

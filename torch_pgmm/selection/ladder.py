@@ -56,9 +56,9 @@ class Ladder:
         if limit < max(2 * len(start), FIRST_RUNG // 2) or self.observer.is_stopped:
             return None
         metrics, missed = self._metrics_and_missed(start)
-        price = self._least_price(start)
         if not missed and not is_crowded:
             return None
+        price = self._least_price(start)
         missed = missed or len(start) * price / 4  # too little for a second rung
         best = base = criterion.on_sample(2 * LEAST_SAMPLE, random).score(start)
         within_reach = CROWDED * first_size(start, len(criterion.rows))  # so few are better found by a path

@@ -11,12 +11,11 @@ from torch_pgmm.density.covariance import covariance_from
 from torch_pgmm.density.covariance.base import cholesky
 from torch_pgmm.density.mixture import LOG_2PI, Mixture
 from torch_pgmm.density.rows import Rows
-from torch_pgmm.em.cross_validation import hill_climb
+from torch_pgmm.em.cross_validation import STRIDE, hill_climb
 from torch_pgmm.em.floor import variance_floor
 from torch_pgmm.runtime.devices import median
 
 TUNING_ROWS, SCORED_ROWS = 256, 2048  # that are left out in turn: to choose the shrinkage, and for p-values
-SHRINKAGE_STEP = 3.0  # the ratio between two amounts of shrinkage that are tried
 SPHERICAL_SHARES = (1e-4, 0.01, 0.3, 0.9)
 OWN_VALUES = 2**22  # K d^2, up to which components may have covariances of their own
 OWN_GAIN = 0.01  # in held-out log-likelihood for each value, for which those are worth their size
@@ -99,7 +98,7 @@ def left_out_scores(rows: Rows, labels: Tensor) -> Tensor:
     """
     counts, means = component_means(rows, labels, int(labels.max()) + 1)
     gaps, _ = _standardised_gaps(rows, means.to(rows.values.dtype)[labels], variance_floor(rows, is_settled=True))
-    pooled, prior_rows = Residuals.of(gaps, rows.all_weights(), counts[labels]), rows.n_features / SHRINKAGE_STEP
+    pooled, prior_rows = Residuals.of(gaps, rows.all_weights(), counts[labels]), rows.n_features / STRIDE
     return pooled.fitted(gaps.new_full((rows.n_features,), prior_rows).diag(), prior_rows, 1)[1]
 
 
@@ -126,8 +125,8 @@ def _shared(pooled: Residuals, variances: Tensor, floor: Tensor, stride: int) ->
     def score(prior_rows: float, share: float) -> float:
         return _robust_mean(fitted(prior_rows, share, max(n // TUNING_ROWS, 1))[1])
 
-    prior_rows = _climb(lambda rows: score(rows, SPHERICAL_SHARES[2]), d / SHRINKAGE_STEP, n)
-    do_widths_differ = sphere.max() > SHRINKAGE_STEP * sphere.min()
+    prior_rows = _climb(lambda rows: score(rows, SPHERICAL_SHARES[2]), d / STRIDE, n)
+    do_widths_differ = sphere.max() > STRIDE * sphere.min()
     shares = SPHERICAL_SHARES if do_widths_differ else SPHERICAL_SHARES[2:3]
     share = max(shares, key=lambda share: score(prior_rows, share))
     prior_rows = _climb(lambda rows: score(rows, share), prior_rows, n)

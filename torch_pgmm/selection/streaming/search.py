@@ -174,9 +174,8 @@ class StreamingSearch(OnlineEM):
         own = {"reservoir": self._reservoir.state(), "schedule": asdict(self._schedule), "lam": self.lam}
         own |= {"graph_fit": self.graph_fit and self.graph_fit.state(), "prior": self._prior and asdict(self._prior)}
         own |= {"by_size": [mixture.state() for mixture in self.by_size.values()], "last_gain": self.last_gain}
-        if (
-            prequential := self._prequential
-        ):  # an engine saves its model, which is this mixture only if the view is plain
+        if prequential := self._prequential:
+            # An engine saves its model, which is this mixture only if the view is plain.
             own["prequential"] = prequential.state() | {
                 "mixture": {} if prequential.view.is_plain else self.mixture.state()
             }
